@@ -1,0 +1,1 @@
+"""Subdomain blocks, the entities between them, and the wirebasket decomposition."""

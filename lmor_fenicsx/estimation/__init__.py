@@ -1,0 +1,1 @@
+"""The reduced system and the localized bound on its error."""

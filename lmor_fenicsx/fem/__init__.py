@@ -1,0 +1,1 @@
+"""From UFL forms to one block of matrices per subdomain, and back to a field."""

@@ -1,0 +1,1 @@
+"""Ranks, caching and progress: where and whether a local result is computed."""

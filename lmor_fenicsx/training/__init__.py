@@ -1,0 +1,1 @@
+"""Local reduced spaces, built without a global solve."""
