@@ -1,6 +1,7 @@
 """gmsh's file formats: .msh meshes and .geo scripts."""
 
 import codecs
+import os
 import re
 import subprocess
 import sys
@@ -19,26 +20,7 @@ NOT_PERIODIC = (
     "ordinary, separate boundaries."
 )
 
-# A script may set any option or variable of the process, or end it; so it gets its own process.
-MESH_A_SCRIPT = """
-import sys
-import gmsh
-
-script, output = sys.argv[1:]
-gmsh.initialize(readConfigFiles=False)
-gmsh.option.setNumber("General.Terminal", 0)
-try:
-    gmsh.open(script)
-    if not any(len(gmsh.model.mesh.getElementTypes(dim)) for dim in (2, 3)):
-        gmsh.model.mesh.generate(3)
-    for option, value in dict(
-        Binary=1, Format=1, MshFileVersion=4.1, PartitionSplitMeshFiles=0, SaveAll=1
-    ).items():
-        gmsh.option.setNumber("Mesh." + option, value)
-    gmsh.write(output)
-except Exception as error:
-    sys.exit(str(error))
-"""
+CONVERTER = Path(__file__).with_name("convert.py")
 
 
 def read_file(path: Path) -> tuple[MeshArrays, list[str]]:
@@ -73,7 +55,6 @@ def _without_byte_order_mark(content: bytes) -> bytes:
 
 
 def _read_geo(path: Path, content: bytes, folder: Path) -> tuple[MeshArrays, list[str]]:
-    import_gmsh()  # for its advice, if gmsh is missing
     script = _without_byte_order_mark(content)
     if script != content:
         if re.search(rb"\b(Include|Merge|ShapeFromFile)\b", script):
@@ -82,21 +63,10 @@ def _read_geo(path: Path, content: bytes, folder: Path) -> tuple[MeshArrays, lis
             )
         path = folder / path.name
         path.write_bytes(script)
-    output = folder / "generated.msh"
-    result = subprocess.run(
-        [sys.executable, "-P", "-c", MESH_A_SCRIPT, path.absolute(), output],
-        stdin=subprocess.DEVNULL,
-        capture_output=True,
-        text=True,
-        errors="replace",
-        check=False,
-    )
-    if result.returncode != 0:
-        cause = result.stderr.strip() or f"it ended with status {result.returncode}"
-        raise LmorError(f"gmsh could not mesh the script: {cause}")
-    if not output.exists():
+    mesh = _convert("script", path, folder, "gmsh could not mesh the script")
+    if not mesh.exists():
         raise LmorError("The script ends gmsh before the mesh can be taken. Remove its Exit.")
-    arrays, notes = _read_msh(output.read_bytes(), folder)
+    arrays, notes = _load(mesh, _physical_names(mesh.read_bytes()))
     return arrays, notes if b"Mesh.SaveAll" in script else notes + _ungrouped_cells(arrays)
 
 
@@ -116,7 +86,7 @@ def _read_msh(content: bytes, folder: Path) -> tuple[MeshArrays, list[str]]:
     content = _without_byte_order_mark(content).lstrip()
     # gmsh would run anything without this header as a script.
     header = re.match(
-        rb"(?s:\$Comments.*?\$EndComments\s*)?(\$MeshFormat\s+([24])\S*\s+([01])\s)", content
+        rb"(?s:\$Comments.*?\$EndComments\s*)?(\$MeshFormat\s+([24])\S*\s+[01]\s)", content
     )
     if header is None:
         raise LmorError(
@@ -126,46 +96,40 @@ def _read_msh(content: bytes, folder: Path) -> tuple[MeshArrays, list[str]]:
     end = content.rfind(b"$EndElements")
     if end < 0:
         raise LmorError("The file has no elements, or is cut short. Save or copy it again.")
-    is_version_2 = header[2] == b"2"
-
-    # What follows the elements is left out: fields there would become views in the user's session.
+    # Periodic links and fields, which follow the elements, are not used and need not be sound.
     copy = folder / "mesh.msh"
     copy.write_bytes(content[header.start(1) : end] + b"$EndElements\n")
-    with private_model({"Mesh.SwitchElementTags": is_version_2}) as gmsh:
-        try:
-            gmsh.merge(str(copy))
-        except Exception as error:  # gmsh raises nothing more specific
-            cause = str(error).replace(str(copy), "the file")
-            raise LmorError(f"The file is damaged; save it again. gmsh says: {cause}") from error
-        if is_version_2:
-            _group_by_entity(gmsh.model)
-        arrays = extract_arrays(gmsh.model, _physical_names(content))
-        notes = model_warnings(gmsh.model, arrays)
+    failure = "The file is damaged; save or copy it again. gmsh could not read it"
+    mesh = _convert(f"msh{header[2].decode()}", copy, folder, failure)
+    arrays, notes = _load(mesh, _physical_names(content))
     if re.search(rb"\$Periodic\s+[^0\s]", content[end:]):
         notes.append(NOT_PERIODIC)
     return arrays, notes
 
 
-def _group_by_entity(model: Any) -> None:
-    """Make a group of each entity of a version 2 file that was read with its tags switched.
+def _convert(kind: str, source: Path, folder: Path, failure: str) -> Path:
+    import_gmsh()  # for its advice, if gmsh is missing
+    target = folder / "converted.msh"
+    result = subprocess.run(
+        [sys.executable, "-P", CONVERTER, kind, source.absolute(), target],
+        env={**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        errors="replace",
+        check=False,
+    )
+    if result.returncode != 0:
+        said = result.stderr.replace(f"{folder}{os.sep}", "").strip()
+        raise LmorError(f"{failure}: {said if result.returncode == 1 else 'it crashed'}.")
+    return target
 
-    That format gives groups to elements, but gmsh gives them to entities, and so it would merge
-    the groups of a file that has all elements on one entity, as converters write them. With the
-    tags switched there is an entity for each group, numbered like it.
-    """
-    model.removePhysicalGroups()
-    entities: dict[tuple[int, int], list[int]] = {}
-    for dim, entity in model.getEntities():
-        parent_dim, parent = model.getParent(dim, entity)
-        group = abs(parent if parent_dim == dim else entity)
-        if entity < 0:  # to gmsh's functions, a negative tag means all entities
-            positive = max(0, *(tag for _, tag in model.getEntities(dim))) + 1
-            model.setTag(dim, entity, positive)
-            entity = positive
-        if group != 0 and parent_dim <= dim:
-            entities.setdefault((dim, group), []).append(entity)
-    for (dim, group), tags in entities.items():
-        model.addPhysicalGroup(dim, tags, group)
+
+def _load(path: Path, names: dict[tuple[int, int], str]) -> tuple[MeshArrays, list[str]]:
+    with private_model() as gmsh:
+        gmsh.merge(str(path))
+        arrays = extract_arrays(gmsh.model, names)
+        return arrays, model_warnings(gmsh.model, arrays)
 
 
 def _physical_names(content: bytes) -> dict[tuple[int, int], str]:
