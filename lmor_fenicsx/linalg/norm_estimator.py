@@ -76,7 +76,7 @@ class NormEstimator:
         return 1 / math.sqrt(max(quantile, 1e-300)) / math.sqrt(self.smallest_variance)
 
     def estimate(self, gram: Array) -> float:
-        """The bound of ‖O‖, from the Gram matrix (t, t) of the images O ω_i in the range product."""
+        """Bound ‖O‖ from the Gram matrix (t, t) of the images O ω_i in the range product."""
         squares = gram.diagonal().real if self.statistic == "max" else np.linalg.eigvalsh(gram)
         return self.constant * math.sqrt(max(squares.max(), 0))
 

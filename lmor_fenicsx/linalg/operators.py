@@ -42,7 +42,7 @@ class Product:
     Attributes:
         matrix: None for the identity, weights (n,), a dense or CSR matrix, or an `Operator`.
         dtype: float64 or complex128.
-        scale: (n, 1) positive square roots of M's diagonal; None where they are 1 or unknown.
+        scale: (n, 1) square roots of M's diagonal; None where they are 1 or unknown.
     """
 
     matrix: Any
@@ -155,11 +155,9 @@ def as_product(product: Any, size: int, name: str = "product") -> Product:
     if not np.isfinite(matrix.data if scipy.sparse.issparse(matrix) else matrix).all():
         raise LmorError(f"`{name}` holds NaN or infinity; check the data that it came from.")
     diagonal = (matrix if matrix.ndim == 1 else matrix.diagonal()).real.astype(float)
-    largest = diagonal.max(initial=0)
-    if diagonal.min(initial=0) < -1e-12 * largest:
+    if diagonal.min(initial=0) < -1e-12 * diagonal.max(initial=0):
         raise LmorError(f"`{name}` has a negative diagonal entry; pass a positive definite matrix.")
-    scale = np.sqrt(np.where(diagonal > 0, diagonal, largest or 1))
-    return Product(matrix, dtype, scale[:, None])
+    return Product(matrix, dtype, np.sqrt(np.maximum(diagonal, 0))[:, None])
 
 
 def whitening(product: Product) -> Whitening:

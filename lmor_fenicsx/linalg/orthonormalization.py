@@ -10,6 +10,7 @@ from lmor_fenicsx.linalg.operators import Array, Product, as_columns, as_product
 
 EPS = float(np.finfo(float).eps)
 PANEL = 32
+MOST_PASSES = 8
 
 
 def extend_basis(
@@ -55,8 +56,8 @@ def extend_basis(
         floors = max(drop, 4 * EPS) * M.norms(panel)
         while indices.size and size < n:
             Q = columns[:, :size]
-            panel = project_out(Q, project_out(Q, panel, M), M)
-            alive = M.norms(panel) > floors
+            panel, remainders = project_out(Q, panel, M, floors)
+            alive = remainders > floors
             panel, floors, indices = panel[:, alive], floors[alive], indices[alive]
             if not indices.size:
                 break
@@ -73,44 +74,61 @@ def extend_basis(
     return columns, np.array(accepted, dtype=np.intp)
 
 
-def project_out(basis: Array, vectors: Array, product: Product) -> Array:
-    """(1 − P) vectors, for the projection P onto an orthonormal basis; one pass."""
-    return vectors - basis @ product.inner(basis, vectors) if basis.shape[1] else vectors
+def project_out(
+    basis: Array, vectors: Array, product: Product, floors: Array | float = 0.0
+) -> tuple[Array, Array]:
+    """(1 − P) vectors and their norms, for the projection P onto an orthonormal basis.
+
+    A pass leaves behind eps cond(M) of what it removes, so passes are repeated until one removes
+    little. Columns whose norm is down to `floors` do not ask for another.
+    """
+    for _ in range(MOST_PASSES):
+        weighted = product.apply(vectors)
+        coefficients = basis.conj().T @ weighted
+        before = np.einsum("ij,ij->j", vectors.conj(), weighted).real
+        removed = np.einsum("ij,ij->j", coefficients.conj(), coefficients).real
+        vectors = vectors - basis @ coefficients
+        if ((removed <= before / 4) | (before <= floors**2)).all():
+            break
+    return vectors, np.sqrt(np.maximum(before - removed, 0))
 
 
 def _independent_prefix(basis: Array, panel: Array, floors: Array, product: Product) -> Array:
     """Orthonormalize a panel that is orthogonal to the basis, up to its first dependent column."""
-    # Householder QR takes out the panel's condition, which a Gram matrix would square. Scaling the
-    # rows keeps its round-off small in the product's norm.
-    scale = 1.0 if product.scale is None else product.scale
-    W, R = scipy.linalg.qr(scale * panel, mode="economic", check_finite=False)
-    diagonal = R.diagonal()
-    W = W * np.where(diagonal.real < 0, -1, 1) / scale
-    remainders = np.abs(diagonal)
-    if product.matrix is not None:
-        W, pivots = _cholesky_qr(W, product)
-        remainders = remainders[: pivots.size] * pivots
+    # Householder's R takes out the panel's condition, which a Gram matrix would square. Solving
+    # with R, unlike forming Householder's Q, keeps each row's round-off relative to that row.
+    R = np.linalg.qr(panel if product.scale is None else product.scale * panel, mode="r")
+    count = _leading(np.abs(R.diagonal()) > EPS * np.linalg.norm(R, axis=0))
+    if not count:
+        return panel[:, :0]
+    R = R[:count, :count] * np.where(R.diagonal()[:count, None].real < 0, -1, 1)
+    W, pivots = _cholesky_qr(_divide(panel[:, :count], R), product)
+    independent = R.diagonal()[: pivots.size].real * pivots > floors[: pivots.size]
+    if product.scale is not None:
         # x^H M x has an error of eps ‖scale x‖²; below that, x is in the kernel of M.
-        if product.scale is not None:
-            remainders[64 * EPS * np.linalg.norm(scale * W, axis=0) ** 2 > 1] = 0
-    W = W[:, : _leading(remainders > floors[: remainders.size])]
-    if not W.shape[1] or (product.matrix is None and not basis.shape[1]):
+        independent &= 64 * EPS * np.linalg.norm(product.scale * W, axis=0) ** 2 < 1
+    W = W[:, : _leading(independent)]
+    if not W.shape[1]:
         return W
     # Cancellation within the panel has magnified what was left of the basis in it.
-    W, pivots = _cholesky_qr(project_out(basis, W, product), product)
+    W, pivots = _cholesky_qr(W - basis @ product.inner(basis, W), product)
     return W[:, : _leading(np.abs(pivots - 1) < 0.1)]
 
 
 def _cholesky_qr(W: Array, product: Product) -> tuple[Array, Array]:
     """W R^-1 and R's diagonal, where W^H M W = R^H R, for the columns before any breakdown."""
     gram = product.inner(W, W)
-    potrf, trtri = scipy.linalg.get_lapack_funcs(("potrf", "trtri"), (gram,))
-    R, failed_at = potrf(gram)
+    R, failed_at = scipy.linalg.get_lapack_funcs("potrf", (gram,))(gram)
     if failed_at == 1:
         return W[:, :0], np.empty(0)
     if failed_at:
         return _cholesky_qr(W[:, : failed_at - 1], product)
-    return W @ trtri(R)[0], R.diagonal().real
+    return _divide(W, R), R.diagonal().real
+
+
+def _divide(W: Array, R: Array) -> Array:
+    """W R^-1 for an upper triangular R."""
+    return scipy.linalg.get_blas_funcs("trsm", (R, W))(1.0, R, W, side=1)
 
 
 def _leading(flags: Array) -> int:

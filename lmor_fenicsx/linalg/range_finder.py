@@ -32,7 +32,7 @@ from lmor_fenicsx.linalg.operators import (
     whitening,
     working_dtype,
 )
-from lmor_fenicsx.linalg.orthonormalization import extend_basis, project_out
+from lmor_fenicsx.linalg.orthonormalization import EPS, extend_basis, project_out
 
 #: Options that select the algorithm as the thesis states it.
 PLAIN_VARIANT: Mapping[str, Any] = MappingProxyType(
@@ -61,7 +61,8 @@ class RangeApproximation:
         evaluations: The number of vectors that T was applied to, test vectors included.
         singular_values: (k,) descending weights of the columns. After a closing SVD they are the
             singular values of P T; otherwise they are estimated from the samples, to a small
-            factor. Columns that hold an affine part come first and have infinity.
+            factor (times the root of the source product's condition, for sampling by
+            coefficients). Columns that hold an affine part come first and have infinity.
         adjoint_evaluations: The number of vectors that T^H was applied to by the closing SVD.
     """
 
@@ -110,7 +111,7 @@ def randomized_range_finder(
         affine: The vector b (m,) of an affine operator x -> T x + b, or several as columns. The
             basis starts with their span, and they count towards `size`.
         test_vectors: The number of images on which the error is estimated.
-        failure_probability: The most probability with which the estimate may be too low.
+        failure_probability: Bound of the probability that the estimate is too low.
         block_size: Vectors per application of T. None starts at 16 and grows with the basis.
         estimator: "spectral" uses all test vectors together, "max" the longest one.
         sampling: "product" draws vectors that are standard normal in the source product, by a
@@ -161,7 +162,7 @@ def randomized_range_finder(
     if adjoint is None or white is None:
         search.grow(tol, most, block_size)
         search.trim(tol)
-        return search.ordered_by_samples()
+        return search.ordered_by_samples(tol)
     if search.estimate() > tol:
         search.grow(SAMPLING_SHARE * tol, min(m, n + fixed, most + OVERSAMPLING), block_size)
     return search.compressed(lambda Y: white.functionals(adjoint(Y)), tol, most)
@@ -182,10 +183,17 @@ class _Search:
         self.unit = float(np.abs(tests).max()) or 1.0
         self.tests = tests / self.unit
         self.samples = [self.tests]
-        self.remainders = project_out(start, self.tests, product)
-        self.noise = ROUND_OFF * self.unit * bound.estimate(product.inner(self.tests, self.tests))
-        # About ROUND_OFF ‖T‖: the estimate's safety factor taken out again.
-        self.floor = self.noise / (bound.constant * math.sqrt(bound.test_vectors))
+        gram = product.inner(self.tests, self.tests)
+        # ‖T‖ to a small factor: the root mean square of the strongest direction in the tests.
+        norm = math.sqrt(max(np.linalg.eigvalsh(gram)[-1], 0) / bound.test_vectors)
+        # Rounding a vector's entries moves it by eps ‖scale x‖ in the product, which is far more
+        # than eps ‖x‖ where the product nearly cancels on x.
+        entries = 0 if product.scale is None else np.linalg.norm(product.scale * self.tests)
+        noise = ROUND_OFF * norm + EPS * entries / math.sqrt(bound.test_vectors)
+        self.noise = float(self.unit * noise / math.sqrt(bound.smallest_variance))
+        self.attainable = ROUND_OFF * self.unit * bound.estimate(gram) + 2 * self.noise
+        self.negligible = EPS * norm
+        self.remainders, _ = project_out(start, self.tests, product, self.negligible)
 
     @property
     def evaluations(self) -> int:
@@ -200,23 +208,36 @@ class _Search:
         gram = self.product.inner(self.remainders, self.remainders)
         if removed is not None:
             gram = gram + removed.conj().T @ removed
-        return self.unit * self.bound.estimate(gram)
+        return self.unit * self.bound.estimate(gram) + self.noise
+
+    def duals(self) -> Array:
+        """Z with Z^H Q = 1 for the basis Q: Z^H y are the coefficients of P y.
+
+        In exact arithmetic Z = M Q. But Q^H M Q is 1 only to eps cond(M), and that much of the
+        largest singular value would leak into the small ones.
+        """
+        if self.product.matrix is None:
+            return self.basis
+        weighted = self.product.apply(self.basis)
+        return weighted @ np.linalg.inv(self.basis.conj().T @ weighted)
 
     def grow(self, tol: float, most: int, block_size: int | None) -> None:
         """Add samples until the estimate meets `tol`, or `most` columns or round-off is reached."""
         misses = 0
         while (size := self.basis.shape[1]) < most and misses < PATIENCE:
-            if self.estimate() <= max(tol, self.noise):
+            if self.estimate() <= max(tol, self.attainable):
                 break
             block = self.draw(min(block_size or max(16, size // 3), most - size)) / self.unit
             self.samples.append(block)
             self.basis, accepted = extend_basis(self.basis, block, self.product, drop=ROUND_OFF / 4)
-            self.remainders = project_out(self.basis, self.remainders, self.product)
+            self.remainders, _ = project_out(
+                self.basis, self.remainders, self.product, self.negligible
+            )
             misses = 0 if accepted.size else misses + block.shape[1]
 
     def trim(self, tol: float) -> None:
         """Give back the columns by which the last block overshot `tol`."""
-        coefficients = self.product.inner(self.basis, self.tests)
+        coefficients = self.duals().conj().T @ self.tests
         sizes = range(self.fixed, self.basis.shape[1])
         keep = self.fixed + bisect_left(
             sizes, True, key=lambda size: self.estimate(coefficients[size:]) <= tol
@@ -224,32 +245,30 @@ class _Search:
         self.remainders = self.remainders + self.basis[:, keep:] @ coefficients[keep:]
         self.basis = self.basis[:, :keep]
 
-    def ordered_by_samples(self) -> RangeApproximation:
+    def ordered_by_samples(self, tol: float) -> RangeApproximation:
         """Finish without the adjoint. For s samples Y, the mean of Y Y^H / s is T T^H."""
-        free = self.basis[:, self.fixed :]
-        coefficients = self.product.inner(free, np.hstack(self.samples))
+        coefficients = self.duals()[:, self.fixed :].conj().T @ np.hstack(self.samples)
         U, sigma, _ = np.linalg.svd(coefficients, full_matrices=False)
-        sigma *= self.unit / math.sqrt(self.evaluations)
-        keep = int(np.count_nonzero(sigma > self.floor / 4))
+        sigma *= self.unit / math.sqrt(self.evaluations * self.bound.smallest_variance)
+        # A search that ran into round-off has taken up some of it as directions.
+        keep = sigma.size if self.estimate() <= tol else int(np.sum(sigma > self.noise / 4))
         estimate = self.estimate(U[:, keep:].conj().T @ coefficients[:, : self.tests.shape[1]])
-        sigma /= math.sqrt(self.bound.smallest_variance)
         return self._result(U[:, :keep], sigma[:keep], estimate, 0)
 
     def compressed(
         self, adjoint: Callable[[Array], Array], tol: float, most: int
     ) -> RangeApproximation:
         """Finish with the SVD of P T; `adjoint` maps into orthonormal source coordinates."""
-        free = self.basis[:, self.fixed :]
+        duals = self.duals()[:, self.fixed :]
         # QR first: only the small factor's vectors are needed, and nothing is squared.
-        R = np.linalg.qr(adjoint(self.product.apply(free)), mode="r")
+        R = np.linalg.qr(adjoint(duals), mode="r")
         U, sigma, _ = np.linalg.svd(R.conj().T, full_matrices=False)
         # errors[r] bounds the error with r columns. Computed singular values are uncertain by
         # round-off, which counts against the tolerance.
-        noise = ROUND_OFF * sigma.max(initial=0)
-        errors = np.hypot(self.estimate(), np.append(sigma + noise, 0))
-        needed = np.count_nonzero((errors[:-1] > tol) & (sigma > noise))
+        errors = np.hypot(self.estimate(), np.append(sigma + self.noise, 0))
+        needed = np.count_nonzero((errors[:-1] > tol) & (sigma > self.noise))
         keep = min(int(needed), most - self.fixed)
-        return self._result(U[:, :keep], sigma[:keep], float(errors[keep]), free.shape[1])
+        return self._result(U[:, :keep], sigma[:keep], float(errors[keep]), duals.shape[1])
 
     def _result(
         self, rotation: Array, sigma: Array, estimate: float, adjoint_evaluations: int
