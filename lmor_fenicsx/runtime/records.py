@@ -8,6 +8,7 @@ import dataclasses
 import hashlib
 import struct
 from collections.abc import Callable
+from enum import Enum
 from typing import Any, dataclass_transform
 
 import numpy as np
@@ -139,6 +140,11 @@ def encode(value: Any) -> tuple[Any, list[memoryview]]:
         return len(buffers) - 1
 
     def tree(part: Any) -> Any:
+        if isinstance(part, Enum) or (isinstance(part, tuple) and type(part) is not tuple):
+            raise LmorError(
+                f"A {type(part).__name__} would come back from disk without its class. Store its "
+                "plain value, or make it a @record."
+            )
         if isinstance(part, np.generic):
             return {"scalar": tree(np.asarray(part))}
         if part is None or isinstance(part, bool | int | str):
