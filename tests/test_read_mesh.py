@@ -156,6 +156,12 @@ def test_files_saved_on_windows(read, saved, kind, encoding):
     check_plates(read(text.replace("\n", "\r\n").encode(encoding), suffix))
 
 
+@pytest.mark.parametrize("line_end", [b"\r\n", b"\r"])
+def test_mixed_line_ends(read, saved, line_end):
+    first, rest = saved(PLATES + GROUPS).split(b"$Entities")
+    check_plates(read(first + b"$Entities" + rest.replace(b"\n", line_end)))
+
+
 def test_a_script_includes_its_neighbours(read, tmp_path):
     (tmp_path / "plates.geo").write_text(PLATES)
     check_plates(read('Include "plates.geo";' + GROUPS, ".geo"))
@@ -330,10 +336,11 @@ def test_faulty_files_are_refused(read, content, cause):
     ("script", "cause"),
     [
         (b"Point(1) = {0, 0, 0};\nPoint(2) = ;\n", "line 2.*syntax error"),
+        ("\nPoint(1)\N{NO-BREAK SPACE}= {0, 0, 0};\n", "line 2.*syntax error"),
         (PLATES.encode() + b"Exit;\n", "Remove its Exit"),
         (codecs.BOM_UTF8 + b'Include "other.geo";\n', "byte-order mark"),
     ],
-    ids=["syntax", "exit", "mark"],
+    ids=["syntax", "character", "exit", "mark"],
 )
 def test_faulty_scripts_are_refused(read, script, cause):
     with pytest.raises(LmorError, match=cause):

@@ -62,5 +62,7 @@ if __name__ == "__main__":
     sys.modules["numpy"] = None  # type: ignore[assignment]
     try:
         convert(*sys.argv[1:])
+    except UnicodeDecodeError as error:  # gmsh's message quotes one byte of a longer character
+        sys.exit(error.object.decode(errors="backslashreplace"))
     except Exception as error:  # gmsh raises nothing more specific
         sys.exit(str(error))

@@ -55,11 +55,12 @@ def _without_byte_order_mark(content: bytes) -> bytes:
 
 
 def _read_geo(path: Path, content: bytes, folder: Path) -> tuple[MeshArrays, list[str]]:
-    script = _without_byte_order_mark(content)
+    script = re.sub(rb"\r(?!\n)", b"\n", _without_byte_order_mark(content))
     if script != content:
         if re.search(rb"\b(Include|Merge|ShapeFromFile)\b", script):
             raise LmorError(
-                "gmsh cannot read a script with a byte-order mark. Save it as plain UTF-8."
+                "gmsh cannot read a script with a byte-order mark or bare CR line ends. "
+                "Save it as plain UTF-8 with LF or CRLF."
             )
         path = folder / path.name
         path.write_bytes(script)
@@ -86,7 +87,7 @@ def _read_msh(content: bytes, folder: Path) -> tuple[MeshArrays, list[str]]:
     content = _without_byte_order_mark(content).lstrip()
     # gmsh would run anything without this header as a script.
     header = re.match(
-        rb"(?s:\$Comments.*?\$EndComments\s*)?(\$MeshFormat\s+([24])\S*\s+[01]\s)", content
+        rb"(?s:\$Comments.*?\$EndComments\s*)?(\$MeshFormat\s+([24])\S*\s+([01])\s)", content
     )
     if header is None:
         raise LmorError(
@@ -98,7 +99,10 @@ def _read_msh(content: bytes, folder: Path) -> tuple[MeshArrays, list[str]]:
         raise LmorError("The file has no elements, or is cut short. Save or copy it again.")
     # Periodic links and fields, which follow the elements, are not used and need not be sound.
     copy = folder / "mesh.msh"
-    copy.write_bytes(content[header.start(1) : end] + b"$EndElements\n")
+    sections = content[header.start(1) : end] + b"$EndElements\n"
+    if header[3] == b"0":  # text, in which gmsh would skip sections where line ends are mixed
+        sections = sections.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    copy.write_bytes(sections)
     failure = "The file is damaged; save or copy it again. gmsh could not read it"
     mesh = _convert(f"msh{header[2].decode()}", copy, folder, failure)
     arrays, notes = _load(mesh, _physical_names(content))
@@ -121,7 +125,8 @@ def _convert(kind: str, source: Path, folder: Path, failure: str) -> Path:
     )
     if result.returncode != 0:
         said = result.stderr.replace(f"{folder}{os.sep}", "").strip()
-        raise LmorError(f"{failure}: {said if result.returncode == 1 else 'it crashed'}.")
+        said = said if result.returncode == 1 else "it crashed"
+        raise LmorError(f"{failure}: {said}." if said else f"{failure}.")
     return target
 
 
@@ -135,7 +140,7 @@ def _load(path: Path, names: dict[tuple[int, int], str]) -> tuple[MeshArrays, li
 def _physical_names(content: bytes) -> dict[tuple[int, int], str]:
     """The names by (dimension, number). gmsh does not tell those of empty groups."""
     section = re.search(rb"\$PhysicalNames(.*?)\$EndPhysicalNames", content, re.DOTALL)
-    lines = re.findall(rb'(\d)[ \t]+-?(\d+)[ \t]+"(.*)"', section[1]) if section else []
+    lines = re.findall(rb'(\d)[ \t]+-?(\d+)[ \t]+"([^\r\n]*)"', section[1]) if section else []
     try:
         return {(int(dim), int(tag)): name.decode() for dim, tag, name in lines}
     except UnicodeDecodeError as error:
