@@ -18,6 +18,7 @@ LAYERS = [
     {"training"},
     {"estimation"},
     {"enrichment"},
+    {"pipeline"},
     {"fem"},
     {"physics", "meshing", "pcb"},
 ]
