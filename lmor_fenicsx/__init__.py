@@ -1,5 +1,25 @@
 """Localized model order reduction for FEniCSx."""
 
-from lmor_fenicsx.errors import LmorError, LmorWarning
+from mpi4py import MPI as _MPI  # noqa: F401  (loads the MPI library that DOLFINx links to)
 
-__all__ = ["LmorError", "LmorWarning"]
+from lmor_fenicsx.errors import LmorError, LmorWarning
+from lmor_fenicsx.linalg.range_finder import randomized_range_finder
+from lmor_fenicsx.meshing import TaggedMesh, read_mesh
+from lmor_fenicsx.options import Options
+from lmor_fenicsx.parameters import Range
+from lmor_fenicsx.problem import LocalizedProblem
+from lmor_fenicsx.runtime.store import Store
+from lmor_fenicsx.solution import Solution
+
+__all__ = [
+    "LmorError",
+    "LmorWarning",
+    "LocalizedProblem",
+    "Options",
+    "Range",
+    "Solution",
+    "Store",
+    "TaggedMesh",
+    "randomized_range_finder",
+    "read_mesh",
+]

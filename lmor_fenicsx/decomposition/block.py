@@ -1,0 +1,150 @@
+"""A subdomain as the method sees it: matrices, and which unknowns it shares with whom."""
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property, lru_cache
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.sparse
+
+from lmor_fenicsx.linalg.dense import SHIFT, Array
+from lmor_fenicsx.parameters import Weights
+from lmor_fenicsx.runtime.records import record
+
+type Entity = tuple[int, ...]
+"""The free unknowns that exactly these subdomains share, named by their sorted labels."""
+
+
+@record
+class Outline:
+    """What every rank knows of a block.
+
+    Attributes:
+        interior: The number of free unknowns that no other subdomain has.
+        sizes: The number of unknowns of each of the subdomain's entities.
+        entities: Their names, those with the most subdomains first.
+        at_a_point: Whether all unknowns of the entity sit at one point.
+        terms: Which matrices are not zero. The last is the product, if there is one.
+        loads: Which load terms are not zero.
+        hermitian: Whether each matrix is.
+    """
+
+    interior: int
+    sizes: tuple[int, ...]
+    entities: tuple[Entity, ...]
+    at_a_point: tuple[bool, ...]
+    terms: tuple[bool, ...]
+    loads: tuple[bool, ...]
+    hermitian: tuple[bool, ...]
+
+    @cached_property
+    def shared(self) -> int:
+        """The number of shared unknowns."""
+        return sum(self.sizes)
+
+    @cached_property
+    def slices(self) -> dict[Entity, slice]:
+        """Where each entity lies among the shared unknowns."""
+        return consecutive(zip(self.entities, self.sizes, strict=True))
+
+    def is_hermitian(self, weights: Weights) -> bool:
+        """Whether this combination of the terms is Hermitian."""
+        return all(
+            hermitian and not weight.imag
+            for weight, term, hermitian in zip(weights, self.terms, self.hermitian, strict=True)
+            if weight and term
+        )
+
+
+@record
+class Block:
+    """The forms assembled over one subdomain's cells.
+
+    Its n + 1 functions are the interior unknowns, the shared ones entity by entity, and last the
+    lift: the function that has the Dirichlet values and is zero elsewhere. A solution has the
+    coefficient 1 on the lift.
+
+    Attributes:
+        outline: The sizes.
+        matrices: (n + 1, n + 1) for each term of `a`, then for the product; None where zero.
+        loads: (n + 1, terms of `L`).
+        points: (shared, 3) positions of the shared unknowns.
+        kinds: (shared,) the component that each evaluates; negative if it is no point value.
+        order: (n,) where the free unknowns lie among all the subdomain's unknowns.
+        lift: The Dirichlet values, over all the subdomain's unknowns.
+    """
+
+    outline: Outline
+    matrices: tuple[Any, ...]
+    loads: Array
+    points: Array
+    kinds: Array
+    order: Array
+    lift: Array
+
+    def matrix(self, weights: Weights) -> Any:
+        """The sparse combination of the terms."""
+        size = len(self.loads)
+        parts = [w * m for w, m in zip(weights, self.matrices, strict=True) if w and m is not None]
+        return sum(parts[1:], parts[0]) if parts else scipy.sparse.csr_array((size, size))
+
+
+@record
+class Functionals:
+    """The outputs over one subdomain, as rows (outputs, n + 1) on its block's functions."""
+
+    rows: Array
+
+
+class BlockSource(Protocol):
+    """Where blocks come from. All methods are collective, and deliver to a subdomain's owner."""
+
+    owners: Mapping[int, int]
+
+    def keys(self) -> dict[int, tuple[str, str]]:
+        """For all subdomains, hashes of what the block and the functionals now depend on."""
+
+    def blocks(self, labels: list[int]) -> dict[int, Block]:
+        """Assemble the subdomains that this rank asks for."""
+
+    def functionals(self, blocks: Mapping[int, Block]) -> dict[int, Functionals]:
+        """Assemble the outputs for these blocks."""
+
+    def field_builder(self) -> Any:
+        """A function from {label: values of all its unknowns} to a field, valid after edits."""
+
+
+def consecutive[K](sizes: Iterable[tuple[K, int]], start: int = 0) -> dict[K, slice]:
+    """Slices of the given sizes, one after the other."""
+    slices = {}
+    for name, size in sizes:
+        slices[name] = slice(start, start + size)
+        start += size
+    return slices
+
+
+def indices(slices: Iterable[slice]) -> Array:
+    """The slices as one index array."""
+    return np.concatenate([np.arange(0), *(np.arange(s.start, s.stop) for s in slices)])
+
+
+def shifted(matrix: Any) -> Any:
+    """A sparse energy matrix with the shift that makes it definite."""
+    return (matrix + scipy.sparse.diags_array(SHIFT * np.abs(matrix.diagonal()))).tocsr()
+
+
+@lru_cache(maxsize=4096)
+def direction(weights: Weights, terms: tuple[bool, ...]) -> tuple[float, Weights]:
+    """Split the weights of the terms that are present into a positive scale and a direction.
+
+    Local results depend on the direction alone, so a parameter that only scales a subdomain
+    costs nothing there.
+    """
+    present = [w if term else 0.0 for w, term in zip(weights, terms, strict=True)]
+    scale = max(map(abs, present)) or 1.0
+    return scale, tuple(_rounded(w / scale) for w in present)
+
+
+def _rounded(value: complex) -> complex:
+    real, imag = (float(f"{part:.15g}") + 0.0 for part in (value.real, value.imag))
+    return complex(real, imag) if imag else real

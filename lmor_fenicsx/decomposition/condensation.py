@@ -1,0 +1,62 @@
+"""Static condensation of a subdomain onto its shared unknowns."""
+
+import numpy as np
+import scipy.sparse
+
+from lmor_fenicsx.decomposition.block import Block, shifted
+from lmor_fenicsx.linalg.dense import Array, adjoint, cholesky
+from lmor_fenicsx.linalg.factorization import is_definite, schur_complement
+from lmor_fenicsx.parameters import Weights
+from lmor_fenicsx.runtime.records import record
+
+
+@record
+class Condensed:
+    """A block's matrix `A` and loads `f` with the interior `I` eliminated.
+
+    Attributes:
+        schur: (shared + 1, shared + 1) the Schur complement, with the lift last.
+        loads: (shared, load terms) `f_S − A_SI A_II⁻¹ f_I`.
+        load_energies: (load terms,) `|f_Iᴴ A_II⁻¹ f_I|`.
+        definite: Whether `A` is Hermitian, definite on `I`, and semi-definite.
+    """
+
+    schur: Array
+    loads: Array
+    load_energies: Array
+    definite: bool
+
+
+def condense(block: Block, weights: Weights) -> Condensed:
+    """Eliminate the interior for one combination of the terms.
+
+    The loads border the matrix, so that one partial factorization yields everything.
+    """
+    outline = block.outline
+    hermitian = outline.is_hermitian(weights)
+    loads = scipy.sparse.csr_array(block.loads)
+    bordered = scipy.sparse.block_array(
+        [[shifted(block.matrix(weights)), loads], [adjoint(loads), None]], format="csr"
+    )
+    schur, definite = schur_complement(bordered, outline.interior, hermitian)
+    n = outline.shared
+    if definite:
+        try:
+            cholesky(schur[:n, :n])
+        except np.linalg.LinAlgError:
+            definite = False
+    return Condensed(
+        schur[: n + 1, : n + 1].copy(),
+        schur[:n, n + 1 :].copy(),
+        np.abs(schur.diagonal()[n + 1 :]),
+        definite,
+    )
+
+
+def is_semi_definite(block: Block, weights: Weights) -> bool:
+    """Whether a combination of the terms is an energy on the free unknowns, up to round-off."""
+    if not block.outline.is_hermitian(weights):
+        return False
+    matrix = block.matrix(weights)[:-1, :-1]
+    used = np.flatnonzero(abs(matrix).sum(axis=1))
+    return is_definite(shifted(matrix[used][:, used]))

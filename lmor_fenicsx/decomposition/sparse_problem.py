@@ -1,0 +1,99 @@
+"""The local solver for large interfaces: sparse factorizations of a whole patch."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from lmor_fenicsx.decomposition.block import Block, consecutive, indices, shifted
+from lmor_fenicsx.decomposition.local_problem import LocalProblem
+from lmor_fenicsx.decomposition.topology import Patch
+from lmor_fenicsx.linalg.dense import Array, adjoint
+from lmor_fenicsx.linalg.factorization import Solve, dual_factor, factorized
+from lmor_fenicsx.parameters import Weights
+
+
+class SparseProblem(LocalProblem):
+    """A patch's blocks added up, interiors included. No Schur complement is formed."""
+
+    def __init__(self, patch: Patch, blocks: Mapping[int, Block], weights: Weights) -> None:
+        outlines = {label: blocks[label].outline for label in patch.subdomains}
+        self._interiors = consecutive((label, o.interior) for label, o in outlines.items())
+        interiors = sum(outline.interior for outline in outlines.values())
+        super().__init__(patch, interiors, all(o.is_hermitian(weights) for o in outlines.values()))
+        size = interiors + patch.size
+        triplets = []
+        first = blocks[patch.subdomains[0]]
+        dtype = np.result_type(*(blocks[label].loads for label in outlines))
+        loads = np.zeros((size + 1, first.loads.shape[1]), dtype)
+        for label, outline in outlines.items():
+            shared = interiors + indices(patch.slices[entity] for entity in outline.entities)
+            place = np.concatenate([indices([self._interiors[label]]), shared, [size]])
+            part = shifted(blocks[label].matrix(weights)).tocoo()
+            triplets.append((part.data, place[part.row], place[part.col]))
+            loads[place] += blocks[label].loads
+        data, rows, columns = map(np.concatenate, zip(*triplets, strict=True))
+        whole = scipy.sparse.csr_array((data, (rows, columns)), shape=(size + 1, size + 1))
+        self.matrix = whole[:-1, :-1]
+        self.lift = whole[:-1, [size]].toarray().ravel()
+        self.lift_energy = float(abs(whole[size, size]))
+        self.loads, self.load_energies = loads[:-1], np.zeros(loads.shape[1])
+        self._solvers: dict[object, Solve] = {}
+
+    def solve_dirichlet(self, rhs: Array) -> Array:
+        """Solve on the interiors and the inner entities."""
+        return self._solve("dirichlet", self.free, rhs)
+
+    def solve_adjoint(self, rhs: Array) -> Array:
+        """Likewise, with the adjoint."""
+        return self._solve("dirichlet" if self.hermitian else "adjoint", self.free, rhs)
+
+    def solve_neumann(self, rhs: Array) -> Array:
+        """Solve on all unknowns."""
+        return self._solve("neumann", slice(None), rhs)
+
+    def energy(self, vectors: Array) -> Array:
+        """`K vectors`, by a solve in each subdomain that they touch."""
+        result = self._rows[:, self.inner] @ vectors
+        for label, interior in self._interiors.items():
+            coupling = self.matrix[interior, self.inner]
+            rhs = coupling @ vectors
+            if rhs.any():
+                result -= self._rows[:, interior] @ self._solve(label, interior, rhs)
+        return result
+
+    def dual_factor(self, functionals: Array) -> Array:
+        """By solves for an orthonormal basis of the functionals."""
+        return dual_factor(
+            lambda rhs: self.solve_dirichlet(self.padded(rhs))[self.inner],
+            np.abs(self.matrix.diagonal()[self.inner]),
+            functionals,
+        )
+
+    @cached_property
+    def _rows(self) -> Any:
+        return self.matrix[self.inner]
+
+    def _solve(self, name: object, unknowns: slice, rhs: Array) -> Array:
+        if rhs.size == 0:
+            return rhs
+        if name not in self._solvers:
+            matrix = self.matrix[unknowns, unknowns]
+            matrix = adjoint(matrix).tocsr() if name == "adjoint" else matrix
+            self._solvers[name] = self._resources.enter_context(factorized(matrix, self.hermitian))
+        return self._solvers[name](rhs)
+
+
+def is_cheaper(patch: Patch) -> bool:
+    """Whether the sparse solver should take less time on a patch, or alone fits in memory.
+
+    In floating point operations at the speed of dense BLAS: the dense solver factorizes the
+    skeleton. The sparse one factorizes the patch twice, which costs about a dense factorization
+    of each subdomain's boundary, and spends a fixed time per unknown on some hundred solves.
+    """
+    if patch.size > 8000:  # half a gigabyte for each dense matrix
+        return True
+    sparse = sum(3 * o.shared**3 + 1e6 * (o.interior + o.shared) for o in patch.outlines.values())
+    return sparse < patch.size**3 / 3

@@ -1,0 +1,60 @@
+"""The terms of a problem, each a sum of forms, on one rank's pieces."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from lmor_fenicsx.fem.forms import Sum
+from lmor_fenicsx.fem.integrals import Part, PiecewiseForm
+from lmor_fenicsx.fem.pieces import Pieces
+from lmor_fenicsx.linalg.dense import Array
+
+
+class Terms:
+    """Several sums of forms, compiled. Creation is collective; the methods are local."""
+
+    def __init__(self, sums: Sequence[Sum], pieces: Pieces, dtype: np.dtype[Any]) -> None:
+        self._sums = [[(f, PiecewiseForm(form, pieces, dtype)) for f, form in s] for s in sums]
+        self._forms = [form for terms in self._sums for _, form in terms]
+
+    def __len__(self) -> int:
+        """The number of terms."""
+        return len(self._sums)
+
+    def values(self) -> list[Any]:
+        """The Functions and Constants that the terms read."""
+        regions = [region for form in self._forms for region in form.regions]
+        return [value for r in regions for value in (*r.coefficients, *r.constants)]
+
+    def reached(self, changes: Mapping[int, Array | None], moved: Array | None) -> set[int]:
+        """The subdomains that an edit reaches; see `PiecewiseForm.reached`."""
+        return {label for form in self._forms for label in form.reached(changes, moved)}
+
+    def hashes(self, label: int) -> dict[str, Array]:
+        """Hashes of this rank's part of a subdomain, for `add_hashes`."""
+        return add_hashes(
+            {f"{term} {factor!r} {name}": value for name, value in form.hashes(label).items()}
+            for term, forms in enumerate(self._sums)
+            for factor, form in forms
+        )
+
+    def assemble(self, label: int) -> list[list[Part]]:
+        """This rank's parts of each term over a subdomain."""
+        return [
+            [
+                (ids, tensor if factor == 1 else factor * tensor)
+                for factor, form in forms
+                for ids, tensor in form.assemble(label)
+            ]
+            for forms in self._sums
+        ]
+
+
+def add_hashes(parts: Iterable[Mapping[str, Array]]) -> dict[str, Array]:
+    """The hashes of the union of several ranks' or forms' parts."""
+    total: dict[str, Array] = {}
+    for part in parts:
+        for name, value in part.items():
+            total[name] = total[name] + value if name in total else value
+    return total

@@ -1,0 +1,78 @@
+"""Dense kernels for interface-sized matrices, real or complex."""
+
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+import scipy.linalg
+
+type Array = npt.NDArray[Any]
+
+EPS = float(np.finfo(np.float64).eps)
+
+SHIFT = 16 * EPS
+"""Energies carry this multiple of their diagonal, which outweighs the round-off in them.
+
+It makes the matrix of a floating patch definite, with no need to know its kernel.
+"""
+
+LARGEST_SHIFT = 17 * SHIFT
+"""With what `cholesky` may add. The bound pays with `sqrt(1 + LARGEST_SHIFT * condition)`."""
+
+
+def adjoint(matrix: Any) -> Any:
+    """The conjugate transpose of a dense or sparse matrix, with no copy if it is real."""
+    return matrix.conj().T if np.iscomplexobj(matrix) else matrix.T
+
+
+def try_cholesky(matrix: Array) -> Array | None:
+    """The lower factor `L` of `matrix = L Lᴴ`, or None unless it is positive definite."""
+    if matrix.size == 0:
+        return matrix.copy()
+    (potrf,) = scipy.linalg.get_lapack_funcs(("potrf",), (matrix,))
+    factor, info = potrf(matrix, lower=True, clean=True)
+    return factor if info == 0 and np.isfinite(factor.diagonal()).all() else None
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor of a matrix that is positive semi-definite up to round-off."""
+    if (factor := try_cholesky(matrix)) is not None:
+        return factor
+    diagonal = np.abs(matrix.diagonal())
+    diagonal = np.where(diagonal > 0, diagonal, EPS * diagonal.max() or 1.0)
+    for shift in (SHIFT, LARGEST_SHIFT - SHIFT):
+        if (factor := try_cholesky(matrix + np.diag(shift * diagonal))) is not None:
+            return factor
+    raise np.linalg.LinAlgError("an energy matrix is not positive semi-definite")
+
+
+def forward(factor: Array, rhs: Array) -> Array:
+    """`L⁻¹ rhs` for a lower triangular `L`."""
+    return scipy.linalg.solve_triangular(factor, rhs, lower=True, check_finite=False)
+
+
+def backward(factor: Array, rhs: Array) -> Array:
+    """`L⁻ᴴ rhs` for a lower triangular `L`."""
+    return scipy.linalg.solve_triangular(factor, rhs, lower=True, trans="C", check_finite=False)
+
+
+def orthonormal(vectors: Array) -> Array:
+    """Orthonormal columns whose span holds that of `vectors`."""
+    return np.linalg.qr(vectors)[0]
+
+
+def project_out(basis: Array, vectors: Array) -> Array:
+    """`(1 − Q Qᴴ) vectors` for orthonormal `Q`; twice, as the part removed may be dominant."""
+    for _ in range(2):
+        vectors = vectors - basis @ (adjoint(basis) @ vectors)
+    return vectors
+
+
+def column_products(left: Array, right: Array) -> Array:
+    """The real parts of `left[:, j]ᴴ right[:, j]`."""
+    return np.einsum("ij,ij->j", left.conj(), right).real
+
+
+def spectral_norm(matrix: Array) -> float:
+    """The largest singular value; zero for an empty matrix."""
+    return float(np.linalg.norm(matrix, 2)) if matrix.size else 0.0

@@ -1,0 +1,141 @@
+"""Direct solves with a sparse matrix, by whichever library suits its size and scalar type."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.linalg
+
+from lmor_fenicsx.linalg.dense import Array, adjoint, cholesky, column_products, try_cholesky
+from lmor_fenicsx.linalg.mumps import COMPLEX_BUILD, Mumps, has_schur
+from lmor_fenicsx.linalg.team import create_factor
+
+type Solve = Callable[[Array], Array]
+
+DENSE_SIZE = 150
+"""Up to this size LAPACK is done before PETSc has set up."""
+
+
+@contextmanager
+def factorized(matrix: Any, hermitian: bool) -> Iterator[Solve]:
+    """Factorize; yields the solve for right-hand sides of shape (n, columns), real or complex.
+
+    Raises:
+        numpy.linalg.LinAlgError: If the matrix is singular.
+    """
+    is_complex = np.iscomplexobj(matrix)
+    if matrix.shape[0] <= DENSE_SIZE:
+        yield _checked(_dense_solver(matrix.toarray()), is_complex)
+    elif is_complex and not COMPLEX_BUILD:
+        yield _checked(_superlu(matrix).solve, is_complex)
+    else:
+        with closing(create_factor(matrix, hermitian and not is_complex)) as factor:
+            yield _checked(factor.solve, is_complex)
+
+
+def schur_complement(matrix: Any, interior: int, hermitian: bool) -> tuple[Array, bool]:
+    """Eliminate the first `interior` unknowns.
+
+    Returns:
+        The dense Schur complement, and whether the block eliminated is positive definite.
+    """
+    keep = matrix.shape[0] - interior
+    is_complex = np.iscomplexobj(matrix)
+    block = matrix[:interior, :interior]
+    if interior > DENSE_SIZE and has_schur() and (COMPLEX_BUILD or not is_complex):
+        with closing(Mumps(matrix, hermitian and not is_complex, keep=keep)) as factor:
+            schur, negative = factor.schur_complement(), factor.negative_pivots
+        definite = hermitian and (is_definite(block) if COMPLEX_BUILD else negative == 0)
+        return (schur if is_complex else schur.real), definite
+    with factorized(block, hermitian) as solve:
+        extension = solve(matrix[:interior, interior:].toarray())
+    schur = matrix[interior:, interior:].toarray() - matrix[interior:, :interior] @ extension
+    if hermitian:
+        schur = (schur + adjoint(schur)) / 2
+    return schur, hermitian and is_definite(block)
+
+
+def is_definite(matrix: Any) -> bool:
+    """Whether a Hermitian matrix is positive definite."""
+    if matrix.shape[0] <= DENSE_SIZE:
+        return try_cholesky(matrix.toarray()) is not None
+    return negative_eigenvalues(matrix) == 0
+
+
+def negative_eigenvalues(matrix: Any) -> int | None:
+    """Count them for a Hermitian matrix, by Sylvester's law. None if it is singular."""
+    try:
+        if COMPLEX_BUILD or np.iscomplexobj(matrix):  # complex MUMPS has no inertia
+            lu = _superlu(matrix, diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+            symmetric = (lu.perm_r == lu.perm_c).all()
+            return int((lu.U.diagonal().real < 0).sum()) if symmetric else None
+        with closing(create_factor(matrix, symmetric=True)) as factor:
+            return factor.negative_pivots
+    except np.linalg.LinAlgError:
+        return None
+
+
+def dual_factor(solve: Solve, weights: Array, functionals: Array) -> Array:
+    """A small matrix `R` with `‖R x‖² = (Z x)ᴴ A⁻¹ (Z x)` for the functionals `Z`.
+
+    The Gram matrix `Zᴴ A⁻¹ Z` would lose half the digits of a small `Z x`. So `Z` is first
+    expanded in an orthonormal basis, and only that basis' Gram matrix is formed (after Buhr 2019,
+    "numerically stable offline/online splitting"). `weights` is the diagonal of `A`.
+    """
+    root = np.sqrt(weights)[:, None]
+    basis, coefficients = np.linalg.qr(functionals / root)
+    gram = adjoint(root * basis) @ solve(root * basis)
+    return adjoint(cholesky((gram + adjoint(gram)) / 2)) @ coefficients
+
+
+def inverse_norm(solve: Solve, weights: Array, steps: int = 3) -> float:
+    """Estimate `‖W^½ A⁻¹ W^½‖` for a diagonal `W`, by inverse iteration from a fixed start.
+
+    With `W` the diagonal of `A` this is, up to a small factor, the scaled condition number.
+    """
+    if len(weights) == 0:
+        return 0.0
+    root = np.sqrt(weights)[:, None]
+    vectors = np.hstack([root, np.random.default_rng(0).standard_normal(root.shape)])
+    growth = np.sqrt(column_products(vectors, vectors))
+    for _ in range(steps):
+        vectors = root * solve(root * (vectors / np.where(growth > 0, growth, 1.0)))
+        growth = np.sqrt(column_products(vectors, vectors))
+    return float(growth.max())
+
+
+def _dense_solver(matrix: Array) -> Solve:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
+        lu = scipy.linalg.lu_factor(matrix, check_finite=False)
+    if (lu[0].diagonal() == 0).any():
+        raise np.linalg.LinAlgError("the matrix is singular")
+    return lambda rhs: scipy.linalg.lu_solve(lu, rhs, check_finite=False)
+
+
+def _superlu(matrix: Any, **options: Any) -> Any:
+    try:
+        return scipy.sparse.linalg.splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", **options)
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError("the matrix is singular") from error
+
+
+def _checked(solve: Solve, is_complex: bool) -> Solve:
+    """Let a solve take empty and complex right-hand sides, and refuse to return garbage."""
+
+    def checked(rhs: Array) -> Array:
+        if rhs.size == 0:
+            return np.zeros(rhs.shape, complex if is_complex else rhs.dtype)
+        if not is_complex and np.iscomplexobj(rhs):
+            parts = checked(np.hstack([rhs.real, rhs.imag]))
+            return parts[:, : rhs.shape[1]] + 1j * parts[:, rhs.shape[1] :]
+        solution = solve(rhs.astype(complex) if is_complex else rhs)
+        if not np.isfinite(solution).all():
+            raise np.linalg.LinAlgError("the matrix is singular")
+        return solution if is_complex else solution.real
+
+    return checked

@@ -1,0 +1,86 @@
+"""Several ranks that share each sparse factorization.
+
+The first rank of a team runs the algorithms. The others wait in `serve` and hold their part of
+the factors, which is where a large patch's memory and time go.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.linalg.mumps import Mumps
+
+_LED: ContextVar[MPI.Intracomm | None] = ContextVar("team", default=None)
+
+
+@contextmanager
+def teamwork(comm: MPI.Intracomm) -> Iterator[None]:
+    """Within the body, the first rank's factorizations run on all of `comm`.
+
+    The other ranks enter the body only when the first has left it.
+    """
+    if comm.size == 1:
+        yield
+    elif comm.rank > 0:
+        _serve(comm)
+        yield
+    else:
+        token = _LED.set(comm)
+        try:
+            yield
+        finally:
+            _LED.reset(token)
+            comm.bcast(("stop", None))
+
+
+def create_factor(matrix: Any, symmetric: bool) -> "Mumps | SharedFactor":
+    """A MUMPS factorization: on this rank alone, or on the team that it leads."""
+    comm = _LED.get()
+    return Mumps(matrix, symmetric) if comm is None else SharedFactor(matrix, symmetric, comm)
+
+
+class SharedFactor:
+    """The leader's handle on a factorization by parallel MUMPS."""
+
+    def __init__(self, matrix: Any, symmetric: bool, comm: MPI.Intracomm) -> None:
+        self._comm = comm
+        cuts = np.linspace(0, matrix.shape[0], comm.size + 1).astype(int)
+        self._rows = [slice(*cuts[rank : rank + 2]) for rank in range(comm.size)]
+        parts = [matrix[rows] for rows in self._rows]
+        comm.bcast(("cholesky" if symmetric else "lu", id(self)))
+        self._factor = Mumps(comm.scatter(parts), symmetric, comm)
+        self.negative_pivots = self._factor.negative_pivots
+
+    def solve(self, rhs: Array) -> Array:
+        """Solve for whole right-hand sides, of shape (n, columns)."""
+        self._comm.bcast(("solve", id(self)))
+        mine = self._comm.scatter([rhs[rows] for rows in self._rows])
+        return np.vstack(self._comm.gather(self._factor.solve(mine)) or [])
+
+    def close(self) -> None:
+        """Free the factors on all ranks."""
+        self._comm.bcast(("close", id(self)))
+        self._factor.close()
+
+
+def _serve(comm: MPI.Intracomm) -> None:
+    factors: dict[int, Mumps] = {}
+    while True:
+        command, name = comm.bcast(None)
+        # MUMPS reports a failure on all its ranks, so the leader raises the same one.
+        with suppress(LmorError, np.linalg.LinAlgError):
+            if command in ("cholesky", "lu"):
+                factors[name] = Mumps(comm.scatter(None), command == "cholesky", comm)
+            elif command == "solve":
+                comm.gather(factors[name].solve(comm.scatter(None)))
+            elif command == "close":
+                factors.pop(name).close()
+            else:
+                return

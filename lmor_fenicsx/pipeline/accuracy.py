@@ -1,0 +1,69 @@
+"""From the bound on the residual to the relative error that is reported."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.estimation.bound import Bound, round_off, shift_factor
+from lmor_fenicsx.training.reduced_system import ReducedSolution
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """How good a reduced solution is.
+
+    Attributes:
+        error: The relative error; infinite if the bound exceeds the solution's norm.
+        floor: The part of it that round-off alone accounts for.
+        exhausted: Whether the rest is so much smaller that enrichment cannot help.
+        proven: Whether no estimated stability constant went in.
+        vanishing: Whether the solution's norm is lost in round-off, as a constant's energy is.
+            The error is then relative to the size of its values.
+    """
+
+    error: float
+    floor: float
+    exhausted: bool
+    proven: bool
+    vanishing: bool = False
+
+
+def assess(
+    solution: ReducedSolution, bound: Bound, energy: bool, coercivity: float | None
+) -> Accuracy:
+    """The relative error `Δ / (‖ũ‖ − Δ)`, which follows from `‖u‖ ≥ ‖ũ‖ − Δ`.
+
+    Args:
+        solution: The reduced solution.
+        bound: In the energy norm if `energy`, else the residual's dual norm in the product.
+        energy: Whether the operator is an energy.
+        coercivity: The user's lower bound of the stability constant in the product.
+    """
+    reducible = bound.total * shift_factor(solution.condition)
+    floor = round_off(solution.magnitude, solution.condition)
+    proven = True
+    if solution.stability is not None:  # errors are measured in a product
+        if coercivity is not None and coercivity > solution.stability * (1 + 1e-6):
+            raise LmorError(
+                f"The option coercivity gives {coercivity:.6g}, but the problem's constant is at "
+                f"most {solution.stability:.6g}. Pass a lower bound."
+            )
+        proven = coercivity is not None
+        alpha = solution.stability if coercivity is None else coercivity
+        reducible /= np.sqrt(alpha) if energy else alpha
+        floor /= np.sqrt(alpha)
+    total = float(reducible + floor)
+    exhausted = bool(reducible <= 0.25 * floor)
+    if total == 0:
+        return Accuracy(0.0, 0.0, True, proven)
+    if solution.norm == 0 and solution.magnitude > 0 and total < 1e-6 * solution.magnitude:
+        relative = total / solution.magnitude
+        return Accuracy(relative, relative, True, False, vanishing=True)
+    return Accuracy(
+        _relative(total, solution.norm), _relative(floor, solution.norm), exhausted, proven
+    )
+
+
+def _relative(bound: float, norm: float) -> float:
+    return float(bound / (norm - bound)) if bound < norm else np.inf

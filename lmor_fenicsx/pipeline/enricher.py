@@ -1,0 +1,105 @@
+"""One step of online enrichment: mark, solve locally, and hand the vectors to their owners."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from lmor_fenicsx.decomposition.block import Entity, direction, indices
+from lmor_fenicsx.decomposition.topology import Patch
+from lmor_fenicsx.decomposition.wirebasket import patch_step
+from lmor_fenicsx.enrichment.corrections import cell_correction, interface_corrections
+from lmor_fenicsx.enrichment.marking import doerfler
+from lmor_fenicsx.estimation.bound import Bound
+from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.parameters import Weights
+from lmor_fenicsx.pipeline.operators import Operators
+from lmor_fenicsx.pipeline.spaces import Spaces
+from lmor_fenicsx.runtime.exchange import exchange
+from lmor_fenicsx.runtime.stage import located
+from lmor_fenicsx.training.interface import create_vectors
+
+
+def enrich(
+    operators: Operators,
+    spaces: Spaces,
+    weights: Weights,
+    load_weights: Weights,
+    coefficients: Array,
+    bound: Bound,
+    importance: float,
+) -> None:
+    """Attach local corrections of a reduced solution to the spaces. Collective.
+
+    Args:
+        operators: The blocks.
+        spaces: The spaces, which must be rebuilt afterwards.
+        weights: The thetas of `a` at the parameter solved for.
+        load_weights: The thetas of `L`.
+        coefficients: The reduced solution.
+        bound: Its indicators.
+        importance: That of the new vectors: the relative error which they are to remove.
+    """
+    context, system, enriched = operators.context, spaces.system, spaces.enriched
+    comm, topology = context.comm, operators.topology
+    marks = doerfler(np.concatenate([bound.patches, bound.cells]), context.options.marking)
+    on_patches, on_cells = np.split(marks, [len(bound.patches)])
+    patches = [p for p, marked in zip(topology.patches.values(), on_patches, strict=True) if marked]
+    cells = [label for label, marked in zip(system.outlines, on_cells, strict=True) if marked]
+    mine = [patch for patch in patches if enriched.owner(patch.subdomains) == comm.rank]
+
+    def values(label: int, start: int = 0) -> Array:
+        return spaces.cells.results[label].functions[start:] @ coefficients[system.places[label]]
+
+    problems = operators.passing_problems(patches, mine, weights)
+    wirebaskets = operators.wirebaskets.fetch(label for p in mine for label in p.subdomains)
+    routes = {(enriched.owner(p.subdomains), d) for p in patches for d in p.subdomains}
+    traces = dict(
+        exchange(
+            comm,
+            (
+                (rank, (label, values(label, system.outlines[label].interior)[:-1]))
+                for rank, label in routes
+                if label in spaces.cells.results
+            ),
+        )
+    )
+    found: list[tuple[Entity, Entity, Array]] = []  # where it goes, where it is from, the vector
+    with context.local_work():
+        for patch in mine:
+            scale = direction(weights, operators.terms(patch.subdomains))[0]
+            with located(patch.subdomains), problems(patch, weights) as problem:
+                parts = interface_corrections(
+                    problem,
+                    patch_step(patch, wirebaskets),
+                    _joined(patch, traces),
+                    tuple(weight / scale for weight in load_weights),
+                )
+            found += [(e, patch.subdomains, parts[e]) for e in parts if e in topology.interfaces]
+        for label in (label for label in cells if label in spaces.cells.results):
+            with located((label,)):
+                block = operators.blocks.results[label]
+                vector = cell_correction(block, values(label), weights, load_weights)
+            found.append(((label,), (label,), vector))
+
+    news = defaultdict(list)
+    received = exchange(comm, ((enriched.owner(entry[0]), entry) for entry in found))
+    for entity, _, vector in sorted(received, key=lambda entry: entry[:2]):
+        news[entity].append(vector)
+    enriched.replace(
+        {
+            entity: create_vectors(
+                np.hstack([enriched.results[entity].columns, *vectors]),
+                np.append(enriched.results[entity].importance, [importance] * len(vectors)),
+            )
+            for entity, vectors in news.items()
+        }
+    )
+    context.tally.items["enrichments"] += [patch.subdomains for patch in patches] + cells
+
+
+def _joined(patch: Patch, traces: dict[int, Array]) -> Array:
+    """The subdomains' shared values as one vector on the patch's skeleton."""
+    joined = np.zeros(patch.size, np.result_type(*(traces[d] for d in patch.subdomains)))
+    for label, outline in patch.outlines.items():
+        joined[indices(patch.slices[entity] for entity in outline.entities)] = traces[label]
+    return joined

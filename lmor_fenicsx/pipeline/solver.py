@@ -1,0 +1,225 @@
+"""Solve, estimate and enrich, for one parameter or many."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lmor_fenicsx.decomposition.block import BlockSource, Entity, Functionals
+from lmor_fenicsx.estimation.bound import Bound
+from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.parameters import Weights
+from lmor_fenicsx.pipeline.accuracy import Accuracy, assess
+from lmor_fenicsx.pipeline.enricher import enrich
+from lmor_fenicsx.pipeline.estimator import Estimator
+from lmor_fenicsx.pipeline.frame import Frame, Framer
+from lmor_fenicsx.pipeline.operators import Operators, single
+from lmor_fenicsx.pipeline.spaces import Spaces
+from lmor_fenicsx.runtime.collective import together
+from lmor_fenicsx.runtime.context import Context
+from lmor_fenicsx.runtime.exchange import merged
+from lmor_fenicsx.runtime.stage import Stage, key_of, logger
+
+TRAINING_SHARE = 0.3
+"""The training's tolerance over the user's. With it, enrichment is rarely needed."""
+
+FINEST_TRAINING = 1e-11
+"""Below this, training would collect round-off."""
+
+PATIENCE = 6
+"""Enrichment gives up when so many steps together gain less than a tenth."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """One parameter, as the weights of the terms of `a` (with 0 for the product) and of `L`."""
+
+    weights: Weights
+    load_weights: Weights
+    coercivity: float | None
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The result for one request. It holds nothing that a later call changes.
+
+    Attributes:
+        accuracy: The error.
+        steps: The enrichment steps taken for it.
+        sizes: The number of reduced functions of each entity, and of each `(subdomain,)`.
+        outputs: The outputs' values.
+        field: Builds the field; collective.
+    """
+
+    accuracy: Accuracy
+    steps: int
+    sizes: Mapping[Entity, int]
+    outputs: Array
+    field: Callable[[], Any]
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    coefficients: Array
+    bound: Bound
+    accuracy: Accuracy
+
+
+class Solver:
+    """The localized method on the blocks of one source."""
+
+    def __init__(self, context: Context, source: BlockSource, has_product: bool) -> None:
+        self._context, self._has_product = context, has_product
+        self.operators = operators = Operators(context, source)
+        self.spaces = Spaces(operators)
+        self._framer = Framer(operators, has_product)
+        self._estimator = Estimator(operators, self.spaces)
+        self._functionals: Stage[int, Functionals, None] = operators.stage("outputs", single)
+        self._outputs: Stage[int, Functionals, Array] = operators.stage(
+            "outputs", single, lambda functionals: functionals.rows
+        )
+
+    def solve(
+        self, training: Sequence[Weights], requests: Sequence[Request], tol: float
+    ) -> list[Answer]:
+        """Answer the requests to a relative error of `tol`, where that can be had. Collective."""
+        inner = self._context.options.training_tol or TRAINING_SHARE * tol
+        inner = max(float(inner), FINEST_TRAINING)
+        self.operators.update()
+        answers: dict[int, Answer] = {}
+        while pending := [k for k in range(len(requests)) if k not in answers]:
+            frame = self._framer.frame(training, requests[pending[0]].weights)
+            self.spaces.prepare(frame, inner)
+            attempts = self._attempt(frame, {k: requests[k] for k in pending})
+            good = {k: each for k, each in attempts.items() if each.accuracy.error <= tol}
+            answers |= self._answers(good, 0)
+            if len(good) < len(attempts):
+                # What the worst parameter gains serves the others too.
+                worst = max(attempts, key=lambda k: attempts[k].accuracy.error)
+                last, steps = self._improve(frame, requests[worst], attempts[worst], tol, inner)
+                answers |= self._answers({worst: last}, steps)
+        return [answers[k] for k in range(len(requests))]
+
+    def _attempt(self, frame: Frame, requests: Mapping[int, Request]) -> dict[int, _Attempt]:
+        """Solve and estimate on the current spaces, for the requests that the frame serves."""
+        context, system = self._context, self.spaces.system
+        groups: dict[Weights, list[int]] = defaultdict(list)
+        for k, request in requests.items():
+            if (reference := self._framer.reference(frame, request.weights)) is not None:
+                groups[reference].append(k)
+        served = sorted(k for group in groups.values() for k in group)
+        mine = {}
+        with context.tally.phase("reduced"):
+            with together(context.comm):
+                for k in context.progress(served[context.comm.rank :: context.comm.size], "sweep"):
+                    weights = requests[k].weights
+                    norm = (*[0.0] * (len(weights) - 1), 1.0) if self._has_product else weights
+                    mine[k] = system.solve(weights, requests[k].load_weights, norm)
+            solutions = merged(context.comm, mine)
+        attempts = {}
+        for reference, group in groups.items():
+            bounds = self._estimator.bounds(
+                frame,
+                reference,
+                [requests[k].weights for k in group],
+                [requests[k].load_weights for k in group],
+                [solutions[k].coefficients for k in group],
+            )
+            # One rank judges, so that round-off cannot send the ranks different ways.
+            for k, bound in zip(group, context.comm.bcast(bounds), strict=True):
+                accuracy = assess(solutions[k], bound, frame.energy, requests[k].coercivity)
+                attempts[k] = _Attempt(solutions[k].coefficients, bound, accuracy)
+        return attempts
+
+    def _improve(
+        self, frame: Frame, request: Request, attempt: _Attempt, tol: float, inner: float
+    ) -> tuple[_Attempt, int]:
+        """Enrich until the tolerance holds or no more is gained. Also returns the steps taken."""
+        context = self._context
+        history = [attempt.bound.total]
+        while attempt.accuracy.error > tol and len(history) <= context.options.max_enrichments:
+            hopeless = attempt.accuracy.exhausted and attempt.accuracy.floor > tol
+            stalled = len(history) > PATIENCE and history[-1] > 0.9 * history[-1 - PATIENCE]
+            if hopeless or stalled:
+                break
+            with context.tally.phase("enrichments"):
+                enrich(
+                    self.operators,
+                    self.spaces,
+                    request.weights,
+                    request.load_weights,
+                    attempt.coefficients,
+                    attempt.bound,
+                    min(attempt.accuracy.error, 1.0),
+                )
+            self.spaces.rebuild(frame, inner)
+            attempt = self._attempt(frame, {0: request})[0]
+            history.append(attempt.bound.total)
+            if context.comm.rank == 0:
+                size, error = self.spaces.system.size, attempt.accuracy.error
+                logger.debug("enriched to %d unknowns, error %.2e", size, error)
+        return attempt, len(history) - 1
+
+    def _answers(self, attempts: Mapping[int, _Attempt], steps: int) -> dict[int, Answer]:
+        if not attempts:
+            return {}
+        system, blocks = self.spaces.system, self.operators.blocks.results
+        rows = self._output_rows()
+        sizes = {name: place.stop - place.start for name, place in system.slices.items()}
+        build = self.operators.source.field_builder()
+        parts = {
+            label: (space.functions, system.places[label], blocks[label].order, blocks[label].lift)
+            for label, space in self.spaces.cells.results.items()
+        }
+
+        def field(coefficients: Array) -> Callable[[], Any]:
+            return lambda: build({d: _values(coefficients, *part) for d, part in parts.items()})
+
+        return {
+            k: Answer(a.accuracy, steps, sizes, rows @ a.coefficients, field(a.coefficients))
+            for k, a in attempts.items()
+        }
+
+    def _output_rows(self) -> Array:
+        """The outputs as rows on the reduced coefficients."""
+        operators, spaces = self.operators, self.spaces
+        self._functionals.update(
+            {
+                label: key_of("functionals", operators.blocks.keys[label], key)
+                for label, key in operators.output_keys.items()
+                if key
+            },
+            lambda labels: (
+                operators.source.functionals({d: operators.blocks.results[d] for d in labels}).pop
+            ),
+        )
+        self._outputs.update(
+            {
+                label: key_of("outputs", key, spaces.cells.summaries[label].token)
+                for label, key in self._functionals.keys.items()
+            },
+            lambda _: (
+                lambda d: Functionals(
+                    self._functionals.results[d].rows @ spaces.cells.results[d].functions
+                )
+            ),
+        )
+        parts = dict(sorted(self._outputs.summaries.items()))
+        count = max(map(len, parts.values()), default=0)
+        dtype = np.result_type(float, *{part.dtype for part in parts.values()})
+        rows = np.zeros((count, spaces.system.size + 1), dtype)
+        for label, part in parts.items():
+            rows[:, spaces.system.places[label]] += part
+        return rows
+
+
+def _values(
+    coefficients: Array, functions: Array, place: Array, order: Array, lift: Array
+) -> Array:
+    """A reduced solution's values on all the unknowns of a subdomain."""
+    free = functions[:-1] @ coefficients[place]
+    values = lift.astype(np.result_type(lift, free))
+    values[order] = free
+    return values

@@ -1,0 +1,293 @@
+"""The reduced spaces: training, the bound's constants, and the bases made of their vectors."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from lmor_fenicsx.decomposition.block import Entity, direction
+from lmor_fenicsx.decomposition.local_problem import LocalProblem, LocalProblems
+from lmor_fenicsx.decomposition.topology import Patch
+from lmor_fenicsx.decomposition.wirebasket import extended_bases, patch_step, patch_unity
+from lmor_fenicsx.estimation.constants import Constants, compute_constants
+from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.linalg.orthonormalization import extend_basis
+from lmor_fenicsx.parameters import Weights
+from lmor_fenicsx.pipeline.frame import Frame
+from lmor_fenicsx.pipeline.operators import Operators, single
+from lmor_fenicsx.runtime.stage import Stage, key_of
+from lmor_fenicsx.training.cells import CellSpace, Projection, create_cell_space
+from lmor_fenicsx.training.interface import Vectors, create_vectors, no_vectors, train_interface
+from lmor_fenicsx.training.reduced_system import ReducedSystem
+
+
+@dataclass(frozen=True)
+class Label:
+    """What all ranks know of a set of vectors."""
+
+    token: str
+    count: int
+    tol: float
+
+
+@dataclass(frozen=True)
+class Proof:
+    """What all ranks know of a patch's constants: their values, and the additions' tokens."""
+
+    values: tuple[float, ...]
+    tokens: dict[Entity, str]
+
+
+class Spaces:
+    """The stages from the condensed subdomains to the reduced system. All is collective.
+
+    Keys from the constants on hold the tokens of the vectors that went in, not their keys: the
+    vectors under one key differ with the tolerance and by round-off.
+
+    Attributes:
+        trained: By interface.
+        constants: By maximal entity.
+        enriched: By interface, or by `(label,)` for a cell space. Kept while the key stands.
+        bases: By interface: an orthonormal basis of all three.
+        cells: By subdomain.
+        system: The reduced system on the current spaces.
+    """
+
+    system: ReducedSystem
+
+    def __init__(self, operators: Operators) -> None:
+        self._operators = operators
+        stage = operators.stage
+        self.trained: Stage[Entity, Vectors, Label] = stage("trainings", tuple, _label)
+        self.constants: Stage[Entity, Constants, Proof] = stage("constants", tuple, _proof)
+        self.enriched: Stage[Entity, Vectors, Label] = stage("bases", tuple, _label)
+        self.bases: Stage[Entity, Vectors, Label] = stage("bases", tuple, _label)
+        self.cells: Stage[int, CellSpace, Projection] = stage(
+            "cell_bases", single, lambda space: space.projection
+        )
+
+    def prepare(self, frame: Frame, tol: float) -> None:
+        """Bring everything up to date. Spaces trained to a tighter tolerance are kept."""
+        self._train(frame, tol)
+        self._prove(frame)
+        operators = self._operators
+        keys = dict(self.trained.keys)
+        keys.update({(label,): key for label, key in operators.blocks.keys.items()})
+        self.enriched.update(
+            {entity: key_of("enriched", entity, key) for entity, key in keys.items()},
+            lambda _: lambda entity: no_vectors(self._size(entity)),
+        )
+        self.rebuild(frame, tol)
+
+    def rebuild(self, frame: Frame, tol: float) -> None:
+        """Bring the bases, the cell spaces and the system up to date, as after an enrichment."""
+        self._merge(frame)
+        self._extend(frame, tol)
+        operators, projections = self._operators, self.cells.summaries
+        known = getattr(self, "system", None)
+        if known is None or known.projections != projections:
+            with operators.context.tally.phase("reduced"):
+                labels = self.bases.summaries
+                sizes = {
+                    entity: labels[entity].count if entity in labels else size
+                    for entity, size in operators.topology.sizes.items()
+                }
+                self.system = ReducedSystem(
+                    dict(sorted(operators.outlines.items())), sizes, projections
+                )
+
+    def with_points(
+        self, stage: Stage[Entity, Vectors, Label], entities: Iterable[Entity]
+    ) -> dict[Entity, Vectors]:
+        """Fetch these entities' vectors. An entity that is a point keeps all its unknowns."""
+        wanted = set(entities)
+        found = stage.fetch(entity for entity in wanted if entity in stage.keys)
+        for entity in wanted - found.keys():
+            size = self._size(entity)
+            found[entity] = Vectors(np.eye(size), np.ones(size), 0.0, "")
+        return found
+
+    def _size(self, entity: Entity) -> int:
+        operators = self._operators
+        if len(entity) == 1:
+            return operators.outlines[entity[0]].interior
+        return operators.topology.sizes[entity]
+
+    def _train(self, frame: Frame, tol: float) -> None:
+        operators = self._operators
+        patches = operators.topology.interfaces
+        seed = int(operators.context.options.seed)
+        keys = {
+            entity: key_of(
+                "trained",
+                entity,
+                operators.keys(patch.subdomains),
+                frame.pairs(operators.terms(patch.subdomains)),
+                seed,
+            )
+            for entity, patch in patches.items()
+        }
+
+        def plan(entities: list[Entity]) -> Callable[[Entity], Vectors]:
+            weights = {
+                e: list(operators.distinct(patches[e].subdomains, frame.training).values())
+                for e in entities
+            }
+            problems = operators.problems(
+                (patches[e], each)
+                for e in entities
+                for w in weights[e]
+                for each in (w, frame.norm(w))
+            )
+            wirebaskets = operators.wirebaskets.fetch(
+                label for e in entities for label in patches[e].subdomains
+            )
+            return lambda e: train_interface(
+                e,
+                patch_step(patches[e], wirebaskets),
+                _with_norms(problems, patches[e], weights[e], frame),
+                tol,
+                np.random.default_rng(int(keys[e], 16)),
+            )
+
+        self.trained.update(keys, plan, accept=lambda label: label.tol <= tol)
+
+    def _prove(self, frame: Frame) -> None:
+        operators = self._operators
+        patches, trained = operators.topology.patches, self.trained.summaries
+        references = {name: operators.distinct(name, frame.references) for name in patches}
+        keys = {
+            name: key_of(
+                "constants",
+                name,
+                operators.keys(name),
+                list(references[name]),
+                [trained[entity].token for entity in patch.inner if entity in trained],
+            )
+            for name, patch in patches.items()
+        }
+
+        def plan(names: list[Entity]) -> Callable[[Entity], Constants]:
+            problems = operators.problems(
+                (patches[name], w) for name in names for w in references[name].values()
+            )
+            wirebaskets = operators.wirebaskets.fetch(label for name in names for label in name)
+            bases = self.with_points(self.trained, (e for n in names for e in patches[n].inner))
+            return lambda name: compute_constants(
+                _one_by_one(problems, patches[name], references[name].values()),
+                patch_step(patches[name], wirebaskets),
+                patch_unity(patches[name], wirebaskets),
+                {entity: bases[entity].columns for entity in patches[name].inner},
+            )
+
+        self.constants.update(keys, plan)
+
+    def _merge(self, frame: Frame) -> None:
+        operators, proofs = self._operators, self.constants.summaries
+        typical = frame.norm(frame.training[len(frame.training) // 2])
+        donors: dict[Entity, list[Entity]] = {entity: [] for entity in self.trained.keys}
+        for name in operators.topology.patches:
+            for entity in proofs[name].tokens:
+                donors[entity].append(name)
+        keys = {
+            entity: key_of(
+                "basis",
+                operators.keys(entity),
+                direction(typical, operators.terms(entity))[1],
+                self.trained.summaries[entity].token,
+                self.enriched.summaries[entity].token,
+                [proofs[name].tokens[entity] for name in names],
+            )
+            for entity, names in donors.items()
+        }
+
+        def plan(entities: list[Entity]) -> Callable[[Entity], Vectors]:
+            constants = self.constants.fetch(name for e in entities for name in donors[e])
+            wirebaskets = operators.wirebaskets.fetch(label for e in entities for label in e)
+
+            def merge(entity: Entity) -> Vectors:
+                unit = np.abs(direction(typical, operators.terms(entity))[1])
+                diagonal = sum(
+                    unit @ wirebaskets[label].diagonals[:, operators.outlines[label].slices[entity]]
+                    for label in entity
+                )
+                parts = [self.trained.results[entity], self.enriched.results[entity]]
+                parts += [constants[name].additions[entity] for name in donors[entity]]
+                return _orthonormal_union(parts, np.asarray(diagonal))
+
+            return merge
+
+        self.bases.update(keys, plan)
+
+    def _extend(self, frame: Frame, tol: float) -> None:
+        operators, labels = self._operators, self.bases.summaries
+        keys = {
+            label: key_of(
+                "cell space",
+                operators.blocks.keys[label],
+                frame.pairs(outline.terms),
+                [labels[entity].token for entity in outline.entities if entity in labels],
+                self.enriched.summaries[label,].token,
+            )
+            for label, outline in sorted(operators.outlines.items())
+        }
+
+        def plan(wanted: list[int]) -> Callable[[int], CellSpace]:
+            outlines = operators.outlines
+            bases = self.with_points(self.bases, (e for d in wanted for e in outlines[d].entities))
+
+            def extend(label: int) -> CellSpace:
+                outline = outlines[label]
+                columns = {entity: bases[entity].columns for entity in outline.entities}
+                step = operators.wirebaskets.results[label].step
+                return create_cell_space(
+                    operators.blocks.results[label],
+                    extended_bases(step, outline.slices, columns),
+                    np.concatenate([[], *(bases[e].importance for e in outline.entities)]),
+                    frame.pairs(outline.terms),
+                    self.enriched.results[label,].columns,
+                    tol,
+                )
+
+            return extend
+
+        self.cells.update(keys, plan, accept=lambda projection: projection.tol <= tol)
+
+
+def _one_by_one(
+    problems: LocalProblems, patch: Patch, weights: Iterable[Weights]
+) -> Iterator[LocalProblem]:
+    for each in weights:
+        with problems(patch, each) as problem:
+            yield problem
+
+
+def _with_norms(
+    problems: LocalProblems, patch: Patch, weights: Iterable[Weights], frame: Frame
+) -> Iterator[tuple[LocalProblem, LocalProblem]]:
+    if frame.energy:
+        yield from ((problem, problem) for problem in _one_by_one(problems, patch, weights))
+    else:
+        with problems(patch, frame.references[0]) as norm:
+            yield from ((problem, norm) for problem in _one_by_one(problems, patch, weights))
+
+
+def _orthonormal_union(parts: list[Vectors], diagonal: Array) -> Vectors:
+    """A basis of all the vectors, the important first.
+
+    Orthonormal in the diagonal's product, it keeps the reduced system well scaled at any contrast.
+    """
+    importance = np.concatenate([part.importance for part in parts]).clip(max=1.0)
+    order = np.argsort(-importance, kind="stable")
+    columns = np.hstack([part.columns for part in parts])[:, order]
+    basis, accepted = extend_basis(None, columns, diagonal)
+    return create_vectors(basis, importance[order][accepted])
+
+
+def _label(vectors: Vectors) -> Label:
+    return Label(vectors.token, vectors.columns.shape[1], vectors.tol)
+
+
+def _proof(constants: Constants) -> Proof:
+    additions: Mapping[Entity, Vectors] = constants.additions
+    return Proof(constants.values, {entity: added.token for entity, added in additions.items()})

@@ -1,0 +1,74 @@
+"""The ranks, the store and the account that one problem works with."""
+
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from functools import cache
+
+from mpi4py import MPI
+
+from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
+
+from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.linalg.team import teamwork
+from lmor_fenicsx.options import Options
+from lmor_fenicsx.runtime.collective import together
+from lmor_fenicsx.runtime.store import Store
+from lmor_fenicsx.runtime.work import Tally
+
+
+class Context:
+    """Shared by all stages of a problem.
+
+    Attributes:
+        leaders: The first rank of each group. Only they own subdomains.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, store: Store, options: Options) -> None:
+        size = options.ranks_per_group
+        if comm.size % size:
+            raise LmorError(
+                f"ranks_per_group is {size}, but the mesh lives on {comm.size} ranks; "
+                "choose a divisor of that."
+            )
+        self.comm, self.store, self.options = comm, store, options
+        self.leaders = list(range(0, comm.size, size))
+        self.tally = Tally()
+        self._team: MPI.Intracomm = MPI.COMM_SELF
+
+    @contextmanager
+    def call(self) -> Iterator[None]:
+        """Frame one collective call: a fresh account, the groups' communicators, one BLAS thread.
+
+        Local matrices are too small to gain from threads, and the other cores run other ranks.
+        """
+        self.tally = Tally()
+        size = self.options.ranks_per_group
+        if size > 1:  # made for each call, so that no communicator is left to the collector
+            self._team = MPI.Intracomm(self.comm.Split(self.comm.rank // size))
+        try:
+            with _thread_pools().limit(limits=1):
+                yield
+        finally:
+            if size > 1:
+                self._team.Free()
+                self._team = MPI.COMM_SELF
+
+    @contextmanager
+    def local_work(self) -> Iterator[None]:
+        """Each leader computes with its group's help; a failure is raised on all ranks."""
+        with together(self.comm), teamwork(self._team):
+            yield
+
+    def progress[T](self, items: Collection[T], name: str) -> Iterable[T]:
+        """Iterate, with a bar on the first rank once the work has taken a second."""
+        wanted = self.options.progress
+        if self.comm.rank > 0 or wanted is False or not items:
+            return items
+        # tqdm reads disable=None as "unless on a terminal".
+        return tqdm(items, name, leave=False, delay=1.0, disable=False if wanted else None)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()

@@ -1,0 +1,37 @@
+"""Point-to-point traffic between the owners of subdomains."""
+
+from collections.abc import Iterable, Mapping
+
+from mpi4py import MPI
+
+import numpy as np
+
+
+def exchange[T](comm: MPI.Intracomm, messages: Iterable[tuple[int, T]]) -> list[T]:
+    """Deliver each (rank, message). Returns those received, in the order of the sending ranks."""
+    boxes: list[list[T]] = [[] for _ in range(comm.size)]
+    for rank, message in messages:
+        boxes[rank].append(message)
+    own, boxes[comm.rank] = boxes[comm.rank], []  # not copied
+    received = comm.alltoall(boxes)
+    received[comm.rank] = own
+    return [message for box in received for message in box]
+
+
+def merged[K, V](comm: MPI.Intracomm, entries: Mapping[K, V]) -> dict[K, V]:
+    """The entries of all ranks, on all ranks."""
+    if comm.size == 1:
+        return dict(entries)
+    return {key: value for part in comm.allgather(entries) for key, value in part.items()}
+
+
+def share_out(costs: Mapping[int, float], ranks: list[int]) -> dict[int, int]:
+    """Give each rank a run of consecutive labels, of about equal total cost.
+
+    Consecutive labels tend to be neighbours, so most patches need no other rank's data.
+    """
+    labels = sorted(costs)
+    weights = np.array([costs[label] for label in labels], dtype=float)
+    centres = (np.cumsum(weights) - weights / 2) / weights.sum()
+    groups = np.minimum((centres * len(ranks)).astype(int), len(ranks) - 1)
+    return {label: ranks[group] for label, group in zip(labels, groups, strict=True)}

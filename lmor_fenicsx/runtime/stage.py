@@ -1,0 +1,146 @@
+"""One step of the build system: local results, each a pure function of what its key hashes."""
+
+import hashlib
+import logging
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.runtime.collective import describe, together
+from lmor_fenicsx.runtime.context import Context
+from lmor_fenicsx.runtime.exchange import exchange, merged
+
+logger = logging.getLogger("lmor_fenicsx")
+
+METHOD_VERSION = 1
+"""Part of every key. Raise it when a stored result would no longer mean the same."""
+
+
+def key_of(*parts: Any) -> str:
+    """The key for Python strings, numbers and nested tuples or lists of them."""
+    return hashlib.sha256(repr((METHOD_VERSION, parts)).encode()).hexdigest()[:32]
+
+
+class Stage[Item, Result, Summary]:
+    """The results of one kind. All methods are collective.
+
+    Every rank knows each item's key and a small summary; only the item's owner holds the result.
+
+    Args:
+        context: The problem's ranks and store.
+        name: The phase under which work and time are booked.
+        subdomains: An item's subdomains. The owner of the first one owns the item.
+        owners: The rank of each subdomain.
+        summarize: What all ranks are told of a result.
+    """
+
+    def __init__(
+        self,
+        context: Context,
+        name: str,
+        subdomains: Callable[[Item], tuple[int, ...]],
+        owners: Mapping[int, int],
+        summarize: Callable[[Result], Summary],
+    ) -> None:
+        self._context, self._name, self._summarize = context, name, summarize
+        self._subdomains, self._owners = subdomains, owners
+        self.keys: dict[Item, str] = {}
+        self.summaries: dict[Item, Summary] = {}
+        self.results: dict[Item, Result] = {}
+
+    def owner(self, item: Item) -> int:
+        """The rank that computes and holds an item's result. Not collective."""
+        return self._owners[self._subdomains(item)[0]]
+
+    def update(
+        self,
+        keys: Mapping[Item, str],
+        plan: Callable[[list[Item]], Callable[[Item], Result]],
+        accept: Callable[[Summary], bool] = lambda _: True,
+    ) -> None:
+        """Make the results match the keys, from the store where possible; drop all others.
+
+        Args:
+            keys: The same on all ranks.
+            plan: Collective. Given the items that this rank must compute, it fetches their inputs
+                and returns the local function that computes one.
+            accept: Whether a result under the right key is good enough.
+        """
+        context, comm = self._context, self._context.comm
+        self._drop([item for item in self.keys if item not in keys])
+        stale = [
+            item
+            for item, key in keys.items()
+            if self.keys.get(item) != key or not accept(self.summaries[item])
+        ]
+        if not stale:
+            return
+        with context.tally.phase(self._name):
+            self._drop([item for item in stale if item in self.keys])
+            fresh: dict[Item, Result] = {}
+            missing = []
+            with together(comm):
+                for item in (item for item in stale if self.owner(item) == comm.rank):
+                    result = context.store.get(keys[item])
+                    if result is not None and accept(self._summarize(result)):
+                        fresh[item] = result
+                    else:
+                        missing.append(item)
+            computed = [item for part in comm.allgather(missing) for item in part]
+            if computed:
+                compute = plan(missing)
+                with context.local_work():
+                    for item in context.progress(missing, self._name.replace("_", " ")):
+                        with located(self._subdomains(item)):
+                            fresh[item] = compute(item)
+                        context.store.put(keys[item], fresh[item])
+            self._adopt(fresh)
+            self.keys.update({item: keys[item] for item in stale})
+            context.tally.items[self._name] += sorted(computed, key=self._subdomains)
+        if comm.rank == 0:
+            reused = len(keys) - len(computed)
+            logger.debug("%s: %d computed, %d reused", self._name, len(computed), reused)
+
+    def replace(self, results: dict[Item, Result]) -> None:
+        """Put other results under the keys of items that this rank owns."""
+        with together(self._context.comm):
+            for item, result in results.items():
+                self._context.store.put(self.keys[item], result)
+        self._adopt(results)
+
+    def fetch(self, items: Iterable[Item]) -> dict[Item, Result]:
+        """The results of these items, whoever owns them."""
+        comm = self._context.comm
+        asked = exchange(comm, ((self.owner(item), (comm.rank, item)) for item in set(items)))
+        return dict(exchange(comm, ((rank, (item, self.results[item])) for rank, item in asked)))
+
+    def _adopt(self, results: dict[Item, Result]) -> None:
+        summaries = {item: self._summarize(result) for item, result in results.items()}
+        self.summaries.update(merged(self._context.comm, summaries))
+        self.results.update(results)
+
+    def _drop(self, items: list[Item]) -> None:
+        for item in items:
+            key = self.keys.pop(item)
+            del self.summaries[item]
+            if item in self.results:
+                self._context.store.retire(key, self.results.pop(item))
+
+
+@contextmanager
+def located(subdomains: tuple[int, ...]) -> Iterator[None]:
+    """Name the subdomains in any error of the body."""
+    names = ", ".join(map(str, subdomains))
+    place = f"subdomain {names}" if len(subdomains) == 1 else f"subdomains {names}"
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise LmorError(
+            f"The problem is singular in {place}: {error}. Look for a coefficient that vanishes "
+            "there, or a part that no boundary condition holds."
+        ) from error
+    except Exception as error:
+        raise LmorError(f"In {place}: {describe(error)}") from error

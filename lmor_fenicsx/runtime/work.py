@@ -1,0 +1,77 @@
+"""Keeping count of what a call computes, and of its time."""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+COUNTED = ("assemblies", "trainings", "cell_bases", "constants", "enrichments")
+
+
+@dataclass(frozen=True)
+class Work:
+    """What one call computed, summed over the ranks. Results that it reused do not count.
+
+    Attributes:
+        assemblies: Subdomains assembled.
+        trainings: Interfaces trained.
+        cell_bases: Subdomains whose cell space was built.
+        constants: Patches whose constant in the bound was computed.
+        enrichments: Local problems solved to enrich a space.
+        seconds: Wall-clock time by phase.
+        where: For each count, its subdomain labels, or tuples of them for interfaces and patches.
+    """
+
+    assemblies: int
+    trainings: int
+    cell_bases: int
+    constants: int
+    enrichments: int
+    seconds: Mapping[str, float]
+    where: Mapping[str, tuple[Any, ...]]
+
+    def __getitem__(self, name: str) -> Any:
+        """An attribute by its name."""
+        return vars(self)[name]
+
+    def __repr__(self) -> str:
+        """The counts and the total time."""
+        counts = ", ".join(f"{name}={self[name]}" for name in COUNTED)
+        return f"Work({counts}, {sum(self.seconds.values()):.3g} s)"
+
+
+class Tally:
+    """The running account of one call."""
+
+    def __init__(self) -> None:
+        self.items: dict[str, list[Any]] = defaultdict(list)
+        self._seconds: dict[str, float] = defaultdict(float)
+        self._phases = ["other"]
+        self._since = time.perf_counter()
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        """Book the time in the body, less that of phases within it."""
+        self._book()
+        self._phases.append(name)
+        try:
+            yield
+        finally:
+            self._book()
+            self._phases.pop()
+
+    def work(self) -> Work:
+        """The account so far."""
+        self._book()
+        return Work(
+            **{name: len(self.items[name]) for name in COUNTED},
+            seconds=dict(self._seconds),
+            where={name: tuple(self.items[name]) for name in COUNTED},
+        )
+
+    def _book(self) -> None:
+        now = time.perf_counter()
+        self._seconds[self._phases[-1]] += now - self._since
+        self._since = now

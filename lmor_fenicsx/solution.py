@@ -1,0 +1,48 @@
+"""What a solve returns."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from lmor_fenicsx.runtime.work import Work
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution[Field]:
+    """A reduced solution with its error. It stays valid when the problem is edited.
+
+    Attributes:
+        parameters: The values solved for.
+        error: The relative error against the finite element solution on the same mesh.
+        certified: Whether `error` is a proven upper bound, and not an estimate.
+        outputs: The value of each output, by name.
+        basis_sizes: The number of reduced functions of each entity, named by the subdomains that
+            share it. `(label,)` is a subdomain's cell space.
+        work: What the call computed. The solutions of one sweep share it.
+    """
+
+    parameters: Mapping[str, float]
+    error: float
+    certified: bool
+    outputs: Mapping[str, complex]
+    basis_sizes: Mapping[tuple[int, ...], int]
+    work: Work
+    _build: Callable[[], Field] = field(repr=False)
+
+    @cached_property
+    def function(self) -> Field:
+        """The field, built on first use. That use is collective."""
+        return self._build()
+
+    @property
+    def size(self) -> int:
+        """The number of reduced unknowns."""
+        return sum(self.basis_sizes.values())
+
+    def __repr__(self) -> str:
+        """The parameters, the error, the size, the outputs and the work."""
+        at = ", ".join(f"{name}={value:g}" for name, value in self.parameters.items())
+        error = f"≤ {self.error:.2e} (certified)" if self.certified else f"≈ {self.error:.2e}"
+        parts = [f"error {error}", f"{self.size} reduced unknowns"]
+        parts += [f"{name} = {value:.6g}" for name, value in self.outputs.items()]
+        return f"<Solution{' at ' + at if at else ''}: {', '.join(parts)}, {self.work}>"

@@ -1,0 +1,192 @@
+"""The reduced functions in one subdomain: extensions of the interface bases, and the cell space.
+
+The cell space is found by a greedy search over the training parameters (Buhr 2019, "ArbiLoMod").
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lmor_fenicsx.decomposition.block import Block, shifted
+from lmor_fenicsx.linalg.dense import Array, adjoint, cholesky, column_products, forward
+from lmor_fenicsx.linalg.factorization import factorized, inverse_norm
+from lmor_fenicsx.linalg.orthonormalization import extend_basis
+from lmor_fenicsx.parameters import Weights
+from lmor_fenicsx.runtime.records import digest, record
+
+LEAST_ACCURACY = 0.3
+"""The relative error to which even an unimportant interface function is extended."""
+
+
+@record
+class Projection:
+    """A block on its n reduced functions: interface functions, cell functions, and the lift.
+
+    Attributes:
+        matrices: (n, n) for each term; None where the block's is zero.
+        loads: (n, load terms).
+        magnitudes: (terms, n) `Σ |A_ii| |φ_i|²` for each function, the scale of its round-off.
+        cells: The number of cell functions.
+        condition: The scaled condition number of the interior, at its worst in training.
+        tol: The greedy's tolerance; 0 if the interior is solved exactly at every parameter.
+        token: A hash that identifies the functions.
+    """
+
+    matrices: tuple[Array | None, ...]
+    loads: Array
+    magnitudes: Array
+    cells: int
+    condition: float
+    tol: float
+    token: str
+
+
+@record
+class CellSpace:
+    """The reduced functions of a subdomain.
+
+    Attributes:
+        functions: (the block's unknowns and the lift, n).
+        projection: The block on them.
+    """
+
+    functions: Array
+    projection: Projection
+
+
+def create_cell_space(
+    block: Block,
+    traces: Array,
+    importance: Array,
+    training: Sequence[tuple[Weights, Weights]],
+    extra: Array,
+    tol: float,
+) -> CellSpace:
+    """Extend the interface functions into a subdomain, and add what other parameters need.
+
+    Args:
+        block: The subdomain.
+        traces: (shared, r) the interface functions.
+        importance: (r,) see `Vectors`.
+        training: The weights of the operator and of the norm, for each distinct parameter.
+        extra: (interior, k) functions from enrichment.
+        tol: The energy norm of the error left, relative to that of a local solution.
+    """
+    interior, r = block.outline.interior, traces.shape[1]
+    exact = sum(block.outline.terms[:-1]) <= 1
+    training = training[:1] if exact else training
+    boundary = np.zeros((len(traces) + 1, r + 1), traces.dtype)
+    boundary[:-1, :-1], boundary[-1, -1] = traces, 1.0
+    solved = [_solve_cell(block, weights, boundary) for weights, _ in training]
+    base, particular, _ = solved[len(solved) // 2]
+    product = block.matrix(training[len(solved) // 2][1])[:interior, :interior]
+    if exact:
+        cells = extend_basis(None, particular, product)[0]
+    else:
+        scales = np.clip(np.append(importance, 1.0), tol / LEAST_ACCURACY, None).clip(max=1.0)
+        sets = [
+            _snapshots(block.matrix(norm), boundary, scales, extension, base, particular)
+            for (_, norm), (extension, particular, _) in zip(training, solved, strict=True)
+        ]
+        cells = extend_basis(_greedy(sets, product, tol), extra, product)[0]
+    zeros = np.zeros((len(boundary), cells.shape[1]))
+    functions = np.block(
+        [[base[:, :r], cells, base[:, r:]], [boundary[:, :r], zeros, boundary[:, r:]]]
+    )
+    condition = max(condition for _, _, condition in solved)
+    projection = _project(block, functions, cells.shape[1], condition, 0.0 if exact else tol)
+    return CellSpace(functions, projection)
+
+
+def energy_factor(matrix: Any, functions: Array) -> Array:
+    """The Cholesky factor of the functions' Gram matrix in a shifted energy."""
+    gram = adjoint(functions) @ (shifted(matrix) @ functions)
+    return cholesky((gram + adjoint(gram)) / 2)
+
+
+def _solve_cell(block: Block, weights: Weights, boundary: Array) -> tuple[Array, Array, float]:
+    """The interior solutions for boundary values and for the loads, and the condition number."""
+    interior = block.outline.interior
+    rows = block.matrix(weights)[:interior]
+    loads = block.loads[:interior, np.abs(block.loads[:interior]).any(axis=0)]
+    with factorized(rows[:, :interior], block.outline.is_hermitian(weights)) as solve:
+        solutions = solve(np.hstack([-(rows[:, interior:] @ boundary), loads]))
+        condition = inverse_norm(solve, np.abs(rows.diagonal()), steps=2)
+    if condition > 1e15:
+        raise np.linalg.LinAlgError(f"its condition number is {condition:.1e}")
+    return solutions[:, : boundary.shape[1]], solutions[:, boundary.shape[1] :], condition
+
+
+@dataclass
+class _Snapshots:
+    """What the cell space still misses of one parameter's solutions, in that parameter's norm."""
+
+    product: Any
+    remainders: Array
+    basis: Array
+
+    def errors(self) -> Array:
+        return np.sqrt(np.abs(column_products(self.remainders, self.product @ self.remainders)))
+
+    def remove(self, vectors: Array) -> None:
+        known = self.basis.shape[1]
+        self.basis = extend_basis(self.basis, vectors, self.product)[0]
+        new = self.basis[:, known:]
+        self.remainders = self.remainders - new @ (adjoint(self.product @ new) @ self.remainders)
+
+
+def _snapshots(
+    norm: Any, boundary: Array, scales: Array, extension: Array, base: Array, particular: Array
+) -> _Snapshots:
+    """The cell functions that local solutions of unit energy need at one parameter.
+
+    The interface functions are made orthonormal in the order of their importance. That brings out
+    combinations of low energy, such as a constant on a good conductor, which need most accuracy.
+    """
+    interior = len(base)
+    order = np.argsort(-scales, kind="stable")
+    factor = energy_factor(norm, np.vstack([extension, boundary])[:, order])
+    differences = adjoint(forward(factor, adjoint((extension - base)[:, order]))) * scales[order]
+    product = norm[:interior, :interior]
+    particular = particular / np.sqrt(column_products(particular, product @ particular))
+    return _Snapshots(product, np.hstack([differences, particular]), np.zeros((interior, 0)))
+
+
+def _greedy(sets: list[_Snapshots], product: Any, tol: float) -> Array:
+    """Add the worst approximated snapshots, until none has an error above `tol`."""
+    basis = np.zeros((product.shape[0], 0))
+    while True:
+        errors = [snapshots.errors() for snapshots in sets]
+        worst = int(np.argmax([e.max() for e in errors]))
+        largest = errors[worst].max()
+        if largest <= tol:
+            return basis
+        # All leading modes of the worst parameter at once, to spare rounds.
+        remainders = sets[worst].remainders
+        values, modes = np.linalg.eigh(adjoint(remainders) @ (sets[worst].product @ remainders))
+        chosen = remainders @ modes[:, values >= max(tol, 0.1 * largest) ** 2][:, ::-1]
+        known = basis.shape[1]
+        basis = extend_basis(basis, chosen, product)[0]
+        if basis.shape[1] == known:
+            return basis
+        for snapshots in sets:
+            snapshots.remove(basis[:, known:])
+
+
+def _project(
+    block: Block, functions: Array, cells: int, condition: float, tol: float
+) -> Projection:
+    matrices, magnitudes = [], np.zeros((len(block.matrices), functions.shape[1]))
+    squares = np.abs(functions) ** 2
+    for term, matrix in enumerate(block.matrices):
+        projected = None if matrix is None else adjoint(functions) @ (matrix @ functions)
+        if projected is not None:
+            magnitudes[term] = np.abs(matrix.diagonal()) @ squares
+            if block.outline.hermitian[term]:
+                projected = (projected + adjoint(projected)) / 2
+        matrices.append(projected)
+    loads = adjoint(functions) @ block.loads
+    token = digest(matrices, loads, magnitudes, functions[block.outline.interior :])
+    return Projection(tuple(matrices), loads, magnitudes, cells, condition, tol, token)
