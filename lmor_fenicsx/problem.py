@@ -1,14 +1,16 @@
 """A problem on the user's own mesh."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
 from lmor_fenicsx.fem.forms import read_bcs, read_forms
 from lmor_fenicsx.fem.mesh_source import MeshSource
-from lmor_fenicsx.fem.partition import check_subdomains
+from lmor_fenicsx.fem.partition import cell_labels, check_subdomains
 from lmor_fenicsx.options import Options
 from lmor_fenicsx.parameters import Range
 from lmor_fenicsx.pipeline.solver import Solver
@@ -54,7 +56,7 @@ class LocalizedProblem(ReducedProblem[fem.Function]):
         self._forms = forms = read_forms(a, L, product, outputs)
         super().__init__(forms.space.mesh.comm, parameters, store, options)
         check_subdomains(subdomains, forms.space.mesh)
-        self._subdomains = subdomains
+        self._partition = subdomains
         self._thetas, self._load_thetas = forms.thetas, forms.load_thetas
         self._output_names = list(forms.outputs)
         self._built: tuple[MeshSource, Solver] | None = None
@@ -69,11 +71,19 @@ class LocalizedProblem(ReducedProblem[fem.Function]):
     def bcs(self, bcs: Sequence[fem.DirichletBC] | None) -> None:
         self._bcs = read_bcs(bcs, self._forms.space)
 
+    @cached_property
+    def subdomains(self) -> mesh.MeshTags:
+        """The subdomain of each cell that this rank owns. The first use is collective."""
+        space = self._forms.space
+        labels = cell_labels(self._partition, space).astype(np.int32)
+        cells = np.arange(len(labels), dtype=np.int32)
+        return mesh.meshtags(space.mesh, space.mesh.topology.dim, cells, labels)
+
     def _prepared_solver(self) -> Solver:
         with together(self._context.comm):
             bcs = read_bcs(self._bcs, self._forms.space)
         if self._built is None:
-            source = MeshSource(self._context, self._forms, self._subdomains)
+            source = MeshSource(self._context, self._forms, self.subdomains.values)
             self._built = source, Solver(self._context, source, bool(self._forms.matrices[-1]))
         source, solver = self._built
         source.bcs = bcs

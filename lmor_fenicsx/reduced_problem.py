@@ -113,6 +113,7 @@ class ReducedProblem[Field](ABC):
                 answer.accuracy.proven and answer.accuracy.floor <= tol,
                 dict(zip(self._output_names, answer.outputs.tolist(), strict=True)),
                 answer.sizes,
+                answer.indicators,
                 work,
                 answer.field,
             )

@@ -18,6 +18,8 @@ class Solution[Field]:
         outputs: The value of each output, by name.
         basis_sizes: The number of reduced functions of each entity, named by the subdomains that
             share it. `(label,)` is a subdomain's cell space.
+        indicators: Where the error arises: its share in each patch, named by its subdomains,
+            and in each interior `(label,)`. The shares add up in squares.
         work: What the call computed. The solutions of one sweep share it.
     """
 
@@ -26,6 +28,7 @@ class Solution[Field]:
     certified: bool
     outputs: Mapping[str, complex]
     basis_sizes: Mapping[tuple[int, ...], int]
+    indicators: Mapping[tuple[int, ...], float]
     work: Work
     _build: Callable[[], Field] = field(repr=False)
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type as scalar
@@ -131,3 +132,65 @@ def channels(n=200, comm=MPI.COMM_WORLD):
     """The thesis' thermal channels in their first geometry."""
     domain = mesh.create_unit_square(comm, n, n, diagonal=mesh.DiagonalType.crossed)
     return two_materials(domain, conducting(1))
+
+
+def check(model, solution, tol, sharp=None, product=None):
+    """The promise: certified, within the tolerance, and not below the true error."""
+    true = model.true_error(solution, product)
+    assert solution.certified
+    assert true <= solution.error <= tol, (true, solution)
+    assert sharp is None or solution.error <= sharp * true, (true, solution)
+
+
+def disc(function, centre, radius):
+    """A mask of a piecewise constant's unknowns near a point."""
+    return np.linalg.norm(midpoints(function)[: len(centre)].T - centre, axis=1) < radius
+
+
+def tags(domain, label):
+    """Cell tags from a function of the midpoints."""
+    tdim = domain.topology.dim
+    index_map = domain.topology.index_map(tdim)
+    cells = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+    domain.topology.create_connectivity(tdim, tdim)
+    labels = label(mesh.compute_midpoints(domain, tdim, cells).T)
+    return mesh.meshtags(domain, tdim, cells, np.asarray(labels, dtype=np.int32))
+
+
+def facet_tags(domain, *markers):
+    """Facet tags 1, 2, ... where all vertices satisfy the marker."""
+    dim = domain.topology.dim - 1
+    found = [mesh.locate_entities(domain, dim, marker) for marker in markers]
+    facets = np.concatenate(found)
+    values = np.repeat(np.arange(1, len(found) + 1, dtype=np.int32), list(map(len, found)))
+    return mesh.meshtags(domain, dim, np.sort(facets), values[np.argsort(facets)])
+
+
+def cube(n, cell="tetrahedron", comm=MPI.COMM_WORLD):
+    return mesh.create_unit_cube(comm, n, n, n, mesh.CellType[cell])
+
+
+def elasticity(domain, degree=1):
+    """A body of random stiffness under its weight, clamped on one side."""
+    dim = domain.geometry.dim
+    V = fem.functionspace(domain, ("Lagrange", degree, (dim,)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    sigma = piecewise(domain, lambda x: 10 ** noise(x))
+    strain = inner(ufl.sym(grad(u)), ufl.sym(grad(v)))
+    a = sigma * (2 * strain + inner(ufl.div(u), ufl.div(v))) * dx
+    L = inner(fem.Constant(domain, -np.eye(dim, dtype=scalar)[-1]), v) * dx
+    return Model(V, [(1, a)], [(1, L)], [side(V, 0, 0, np.zeros(dim))], sigma)
+
+
+def rebuilt(domain, seed=None, degree=1, bend=None):
+    """The same serial simplex mesh with nodes and cells renumbered, or with curved cells."""
+    space = fem.functionspace(domain, ("Lagrange", degree))
+    gdim = domain.geometry.dim
+    points, cells = space.tabulate_dof_coordinates()[:, :gdim], space.dofmap.list.astype(np.int64)
+    if seed is not None:
+        rng = np.random.default_rng(seed)
+        order = rng.permutation(len(points))
+        points, cells = points[order], np.argsort(order)[rng.permutation(cells)]
+    element = basix.ufl.element("Lagrange", domain.basix_cell(), degree, shape=(gdim,))
+    points = points if bend is None else bend(points)
+    return mesh.create_mesh(MPI.COMM_SELF, cells, ufl.Mesh(element), points)

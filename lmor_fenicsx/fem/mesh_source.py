@@ -12,7 +12,6 @@ from lmor_fenicsx.decomposition.block import Block, Functionals
 from lmor_fenicsx.fem.changes import Constraints, Watch
 from lmor_fenicsx.fem.forms import Forms
 from lmor_fenicsx.fem.integrals import Part
-from lmor_fenicsx.fem.partition import cell_labels
 from lmor_fenicsx.fem.pieces import Pieces
 from lmor_fenicsx.fem.positions import Positions
 from lmor_fenicsx.fem.sharing import find_sharing
@@ -39,14 +38,19 @@ class MeshSource:
 
     Creation and all methods are collective.
 
+    Args:
+        context: The problem's ranks.
+        forms: The user's forms.
+        labels: The subdomain of each cell that this rank owns.
+
     Attributes:
         bcs: The Dirichlet conditions that the next call of `keys` reads.
         owners: The rank of each subdomain.
     """
 
-    def __init__(self, context: Context, forms: Forms, subdomains: Any) -> None:
+    def __init__(self, context: Context, forms: Forms, labels: Array) -> None:
         self._context, self._comm, self._dtype = context, context.comm, forms.dtype
-        self._pieces = pieces = Pieces(forms.space, cell_labels(subdomains, forms.space))
+        self._pieces = pieces = Pieces(forms.space, labels)
         sizes: Counter[int] = Counter()
         for part in self._comm.allgather({d: len(dofs) for d, dofs in pieces.dofs.items()}):
             sizes.update(part)

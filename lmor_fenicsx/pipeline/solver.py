@@ -49,6 +49,7 @@ class Answer:
         accuracy: The error.
         steps: The enrichment steps taken for it.
         sizes: The number of reduced functions of each entity, and of each `(subdomain,)`.
+        indicators: The error, shared out over the patches and the `(subdomain,)` interiors.
         outputs: The outputs' values.
         field: Builds the field; collective.
     """
@@ -56,6 +57,7 @@ class Answer:
     accuracy: Accuracy
     steps: int
     sizes: Mapping[Entity, int]
+    indicators: Mapping[Entity, float]
     outputs: Array
     field: Callable[[], Any]
 
@@ -65,6 +67,10 @@ class _Attempt:
     coefficients: Array
     bound: Bound
     accuracy: Accuracy
+
+    def indicators(self) -> Array:
+        squares = np.concatenate([self.bound.patches, self.bound.cells])
+        return min(self.accuracy.error, 1.0) * np.sqrt(squares / (squares.sum() or 1.0))
 
 
 class Solver:
@@ -177,8 +183,16 @@ class Solver:
         def field(coefficients: Array) -> Callable[[], Any]:
             return lambda: build({d: _values(coefficients, *part) for d, part in parts.items()})
 
+        places = [*self.operators.topology.patches, *map(single, system.outlines)]
         return {
-            k: Answer(a.accuracy, steps, sizes, rows @ a.coefficients, field(a.coefficients))
+            k: Answer(
+                a.accuracy,
+                steps,
+                sizes,
+                dict(zip(places, a.indicators().tolist(), strict=True)),
+                rows @ a.coefficients,
+                field(a.coefficients),
+            )
             for k, a in attempts.items()
         }
 
