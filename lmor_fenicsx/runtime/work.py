@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-COUNTED = ("assemblies", "trainings", "cell_bases", "constants", "enrichments")
+COUNTED = ("assemblies", "trainings", "cell_bases", "constants", "enrichments", "meshes")
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,7 @@ class Work:
         cell_bases: Subdomains whose cell space was built.
         constants: Patches whose constant in the bound was computed.
         enrichments: Local problems solved to enrich a space.
+        meshes: Subdomains meshed, in a problem that is meshed locally.
         seconds: Wall-clock time by phase.
         where: For each count, its subdomain labels, or tuples of them for interfaces and patches.
     """
@@ -29,6 +30,7 @@ class Work:
     cell_bases: int
     constants: int
     enrichments: int
+    meshes: int
     seconds: Mapping[str, float]
     where: Mapping[str, tuple[Any, ...]]
 
@@ -38,7 +40,8 @@ class Work:
 
     def __repr__(self) -> str:
         """The counts and the total time."""
-        counts = ", ".join(f"{name}={self[name]}" for name in COUNTED)
+        names = [name for name in COUNTED if name != "meshes" or self.meshes]
+        counts = ", ".join(f"{name}={self[name]}" for name in names)
         return f"Work({counts}, {sum(self.seconds.values()):.3g} s)"
 
 
