@@ -27,6 +27,14 @@ class Terms:
         regions = [region for form in self._forms for region in form.regions]
         return [value for r in regions for value in (*r.coefficients, *r.constants)]
 
+    def leave_out(self, sides: Array) -> None:
+        """Take facets out of all `ds` integrals, given as a mask (cells, facets per cell)."""
+        regions = [r for f in self._forms for r in f.regions if r.measure == "exterior_facet"]
+        for entities in (region.entities for region in regions):
+            kept = {d: rows[~sides[rows[:, 0], rows[:, 1]]] for d, rows in entities.items()}
+            entities.clear()
+            entities.update({label: rows for label, rows in kept.items() if len(rows)})
+
     def reached(self, changes: Mapping[int, Array | None], moved: Array | None) -> set[int]:
         """The subdomains that an edit reaches; see `PiecewiseForm.reached`."""
         return {label for form in self._forms for label in form.reached(changes, moved)}
