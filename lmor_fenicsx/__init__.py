@@ -2,11 +2,13 @@
 
 from mpi4py import MPI as _MPI  # noqa: F401  (loads the MPI library that DOLFINx links to)
 
+from lmor_fenicsx import plot
 from lmor_fenicsx.errors import LmorError, LmorWarning
 from lmor_fenicsx.linalg.range_finder import randomized_range_finder
 from lmor_fenicsx.meshing import TaggedMesh, read_mesh
 from lmor_fenicsx.options import Options
 from lmor_fenicsx.parameters import Range
+from lmor_fenicsx.paraview import write_paraview
 from lmor_fenicsx.problem import LocalizedProblem
 from lmor_fenicsx.runtime.store import Store
 from lmor_fenicsx.solution import Solution
@@ -20,6 +22,8 @@ __all__ = [
     "Solution",
     "Store",
     "TaggedMesh",
+    "plot",
     "randomized_range_finder",
     "read_mesh",
+    "write_paraview",
 ]

@@ -1,0 +1,240 @@
+"""Writing functions of any element to one file that ParaView opens.
+
+DOLFINx's writers each take only some elements, or several files. Here every field is interpolated
+into one Lagrange space that holds it, and the ranks' parts become the pieces of a binary VTU file.
+"""
+
+import base64
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from xml.sax.saxutils import quoteattr
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.plot import vtk_mesh
+
+from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.runtime.collective import together
+
+type Field = fem.Function | mesh.MeshTags
+
+# From version 2.2 on, VTK numbers the nodes of a Lagrange hexahedron as DOLFINx assumes.
+_HEAD = b"""<?xml version="1.0" encoding="UTF-8"?>
+<VTKFile type="UnstructuredGrid" version="2.2" byte_order="LittleEndian" header_type="UInt64">
+<UnstructuredGrid>
+"""
+_TAIL = b"</UnstructuredGrid>\n</VTKFile>\n"
+_KINDS = {"f": "Float", "i": "Int", "u": "UInt"}
+
+
+def write_paraview(path: str | os.PathLike[str], /, *fields: Field, **named: Field) -> None:
+    """Write fields on one mesh to a .vtu file. Collective.
+
+    Piecewise constants and tags become cell data, all else point data. Jumps between cells are
+    kept. A complex field is written as `<name>_real` and `<name>_imag`, and a mixed one as
+    `<name>_0`, `<name>_1`, ...
+
+    Args:
+        path: The file, which rank 0 writes. Its folder is made if need be.
+        *fields: Functions or cell tags, written under their own names. Untagged cells get -1.
+        **named: Likewise, under the names given.
+    """
+    given = [(getattr(field, "name", ""), field) for field in fields] + list(named.items())
+    domain = _common_mesh(given)
+    if not isinstance(path, str | os.PathLike) or Path(path).suffix != ".vtu":
+        raise LmorError(f"The path is {path!r}; pass one that ends in .vtu.")
+    parts = [part for name, field in given for part in real_parts(name, field)]
+    names = [name for name, _ in parts]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise LmorError(
+            f"Several fields are named {repeated[0]!r}; name them, as in "
+            "write_paraview(path, before=u, after=w)."
+        )
+    on_cells = {name: _cell_values(f, domain) for name, f in parts if _is_cellwise(f)}
+    nodal = {name: f for name, f in parts if name not in on_cells}
+    space = lagrange_space(domain, list(nodal.values()))
+    on_points = {name: nodal_values(f, space) for name, f in nodal.items()}
+    with together(domain.comm):
+        piece = _piece(space, on_points, on_cells)
+    _write_in_turn(domain.comm, Path(path), piece)
+
+
+def real_parts(name: str, field: Field) -> Iterator[tuple[str, Field]]:
+    """A field as real functions that are not mixed, with their names. Collective."""
+    if isinstance(field, mesh.MeshTags):
+        yield name, field
+        return
+    space, values = field.function_space, field.x.array
+    element = space.ufl_element()
+    if element.is_quadrature:
+        raise LmorError(
+            f"The field {name!r} has values at quadrature points only; project it onto a DG space."
+        )
+    if element.is_mixed:
+        for k in range(space.num_sub_spaces):
+            yield from real_parts(f"{name}_{k}", field.sub(k).collapse())
+    elif space.component():
+        yield from real_parts(name, field.collapse())
+    else:
+        halves = {f"{name}_real": values.real, f"{name}_imag": values.imag}
+        for label, half in (halves if np.iscomplexobj(values) else {name: values}).items():
+            part = fem.Function(space, dtype=half.dtype)
+            part.x.array[:] = half
+            part.x.scatter_forward()
+            yield label, part
+
+
+def lagrange_space(domain: mesh.Mesh, functions: Sequence[fem.Function]) -> fem.FunctionSpace:
+    """The scalar space on equispaced nodes that holds the functions' components and the geometry.
+
+    It is discontinuous if one of the functions is. Collective.
+    """
+    elements = [f.ufl_element() for f in functions]
+    degree = max(
+        e.embedded_superdegree for e in [domain.ufl_domain().ufl_coordinate_element(), *elements]
+    )
+    element = basix.ufl.element(
+        "Lagrange",
+        domain.basix_cell(),
+        degree,
+        basix.LagrangeVariant.equispaced,
+        discontinuous=not all(e in ufl.H1 for e in elements),
+        dtype=domain.geometry.x.dtype,
+    )
+    return fem.functionspace(domain, element)
+
+
+def nodal_values(function: fem.Function, space: fem.FunctionSpace) -> Array:
+    """A real function at the nodes of a scalar space, as (nodes, *value shape). Collective."""
+    shape = function.ufl_shape
+    if shape:
+        element = function.ufl_element()
+        symmetry = True if element.is_symmetric else None
+        blocked = basix.ufl.blocked_element(space.ufl_element(), shape, symmetry)
+        target = fem.functionspace(space.mesh, blocked)
+    else:
+        target = space
+    nodal = fem.Function(target, dtype=function.dtype)
+    nodal.interpolate(function)
+    nodal.x.scatter_forward()
+    blocks = nodal.x.array.reshape(-1, target.dofmap.index_map_bs)
+    if shape and symmetry:
+        rows, columns = np.indices(shape)
+        high, low = np.maximum(rows, columns), np.minimum(rows, columns)
+        blocks = blocks[:, high * (high + 1) // 2 + low]
+    values = np.zeros((len(blocks), *shape), blocks.dtype)
+    values[space.dofmap.list] = blocks.reshape(values.shape)[target.dofmap.list]
+    return values
+
+
+def owned_cells(domain: mesh.Mesh) -> Array:
+    """The cells that this rank owns."""
+    return np.arange(domain.topology.index_map(domain.topology.dim).size_local, dtype=np.int32)
+
+
+def tag_values(tags: mesh.MeshTags, domain: mesh.Mesh) -> Array:
+    """The tag of each owned cell, or -1."""
+    values = np.full(len(owned_cells(domain)), -1, np.promote_types(tags.values.dtype, np.int8))
+    owned = tags.indices < len(values)
+    values[tags.indices[owned]] = tags.values[owned]
+    return values
+
+
+def _common_mesh(given: Sequence[tuple[str, Any]]) -> mesh.Mesh:
+    for _, field in given:
+        if not isinstance(field, fem.Function | mesh.MeshTags):
+            raise LmorError(
+                f"A field is of type {type(field).__name__}; pass DOLFINx Functions, such as "
+                "`solution.function`, or cell tags."
+            )
+    meshes = [f.function_space.mesh for _, f in given if isinstance(f, fem.Function)]
+    if not meshes:
+        raise LmorError("There is no Function to write; pass at least one after the path.")
+    topology = meshes[0].topology
+    for name, field in given:
+        tags = isinstance(field, mesh.MeshTags)
+        own = field._cpp_object.topology if tags else field.function_space.mesh.topology._cpp_object
+        if own is not topology._cpp_object:
+            raise LmorError(f"The field {name!r} is on another mesh; write one file for each mesh.")
+        if tags and field.dim != topology.dim:
+            raise LmorError(f"The tags {name!r} are of dimension {field.dim}; pass tags of cells.")
+    return meshes[0]
+
+
+def _is_cellwise(field: Field) -> bool:
+    return isinstance(field, mesh.MeshTags) or field.ufl_element().embedded_superdegree == 0
+
+
+def _cell_values(field: Field, domain: mesh.Mesh) -> Array:
+    if isinstance(field, mesh.MeshTags):
+        return tag_values(field, domain)
+    element = basix.ufl.element("DG", domain.basix_cell(), 0, dtype=domain.geometry.x.dtype)
+    space = fem.functionspace(domain, element)
+    return nodal_values(field, space)[space.dofmap.list[owned_cells(domain), 0]]
+
+
+def _piece(
+    space: fem.FunctionSpace, on_points: dict[str, Array], on_cells: dict[str, Array]
+) -> bytes:
+    """The XML for this rank's cells."""
+    cells = owned_cells(space.mesh)
+    rows, types, points = vtk_mesh(space, cells)
+    if len(cells) == 0:
+        return b""
+    nodes = rows.reshape(len(cells), -1)[:, 1:]
+    used, connectivity = np.unique(nodes.ravel(), return_inverse=True)
+    sections = {
+        "Points": {"Points": points[used]},
+        "Cells": {
+            "connectivity": connectivity,
+            "offsets": nodes.shape[1] * np.arange(1, len(cells) + 1),
+            "types": types.astype(np.uint8),
+        },
+        "PointData": {name: values[used] for name, values in on_points.items()},
+        "CellData": on_cells,
+    }
+    lines = [f'<Piece NumberOfPoints="{len(used)}" NumberOfCells="{len(cells)}">']
+    for tag, arrays in sections.items():
+        lines += [f"<{tag}>", *(_data_array(*item) for item in arrays.items()), f"</{tag}>"]
+    return "\n".join([*lines, "</Piece>\n"]).encode()
+
+
+def _data_array(name: str, values: Array) -> str:
+    # ParaView knows vectors and tensors by their three and nine components.
+    if values.shape[1:] in [(2,), (2, 2)]:
+        values = np.pad(values, [(0, 0)] + [(0, 1)] * (values.ndim - 1))
+    raw = values.astype(values.dtype.newbyteorder("<")).tobytes()
+    text = base64.b64encode(len(raw).to_bytes(8, "little") + raw).decode()
+    return (
+        f'<DataArray Name={quoteattr(name)} type="{_KINDS[values.dtype.kind]}{8 * values.itemsize}"'
+        f' NumberOfComponents="{values[0].size}" format="binary">{text}</DataArray>'
+    )
+
+
+def _write_in_turn(comm: MPI.Intracomm, path: Path, piece: bytes) -> None:
+    """Rank 0 writes each rank's piece, and holds one at a time."""
+    for rank in range(comm.size):
+        texts = comm.gather(piece if comm.rank == rank else None)
+        with together(comm):
+            if texts is not None:
+                first, last = rank == 0, rank == comm.size - 1
+                with writing(path), path.open("wb" if first else "ab") as file:
+                    file.writelines([first * _HEAD, texts[rank], last * _TAIL])
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Make a file's folder, and name the file if the body fails to write it."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield
+    except OSError as error:
+        raise LmorError(f"Cannot write {path}: {error}. Pass another path.") from error
