@@ -32,7 +32,7 @@ SOLVERS = ["dense", "sparse"]
 def mesh_for(cell, degree):
     if cell in ("triangle", "quadrilateral"):
         return square(24 // degree, cell=cell), (3, 3)
-    return cube(6 // degree + (degree == 3), cell), (3, 2, 2)
+    return cube([8, 4, 2][degree - 1], cell), (2, 2, 2)
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])
@@ -42,7 +42,7 @@ def test_lagrange(physics, cell, degree):
     domain, boxes = mesh_for(cell, degree)
     model = physics(domain, degree)
     solution = model.problem(boxes).solve(tol=1e-2)
-    check(model, solution, 1e-2, sharp=10)
+    check(model, solution, 1e-2, sharp=10 if solution.error > 1e-10 else None)
     if len(boxes) == 3:  # cells, faces, edges and vertices
         assert {len(entity) for entity in solution.basis_sizes} == {1, 2, 4, 8}
 

@@ -131,7 +131,7 @@ def test_convection_needs_a_product(solver):
 def test_a_negative_term_is_certified_at_the_parameter_itself():
     model = heat(square(24))
     u, v = arguments(model)
-    model.a.append((lambda p: p["c"], -inner(u, v) * dx))
+    model.a.append((lambda p: p["c"], -inner(u.dx(0), v.dx(0)) / 31 * dx))
     model.parameters = {"c": lmor.Range(0, 30)}
     for solution in model.problem((3, 3)).sweep([{"c": c} for c in (1, 7, 13, 17, 23, 29, 30)]):
         check(model, solution, 1e-3, sharp=5)
@@ -176,3 +176,56 @@ def test_a_complex_hermitian_form(solver):
     magnetic = Model(model.V, [(1, a)], [(1j, model.L[0][1])], [side(model.V, 0, 0, 1 + 2j)])
     problem = magnetic.problem((3, 2), options=lmor.Options(local_solver=solver))
     check(magnetic, problem.solve(), 1e-3, sharp=5)
+
+
+def test_a_form_that_is_hermitian_only_without_the_boundary_values():
+    model = heat(square(16), contrast=1)
+    u, v = arguments(model)
+    left = ufl.Measure("ds", subdomain_data=facet_tags(model.V.mesh, lambda x: x[0] < 1e-9))
+    model.a.append((1, inner(u.dx(0), v) * left(1)))
+    with pytest.raises(lmor.LmorError, match="not Hermitian"):
+        model.problem((2, 1)).solve()
+    problem = model.problem((2, 1), product=h1(model), options=lmor.Options(coercivity=0.9))
+    check(model, problem.solve(), 1e-3, product=h1(model))
+
+
+def test_a_form_that_is_positive_only_without_the_boundary_values():
+    model = heat(square(16), contrast=1)
+    model.a.append((-4.4, inner(*arguments(model)) * dx))
+    with pytest.raises(lmor.LmorError, match="not positive"):
+        model.problem((2, 2)).solve()
+
+
+def test_a_weak_sheet_beside_a_penalty():
+    model = heat(square(16))
+    u, v = arguments(model)
+    lines = [lambda x, at=at: np.isclose(x[0], at) for at in (0.125, 0.5)]
+    dS = ufl.Measure("dS", subdomain_data=facet_tags(model.V.mesh, *lines))
+    model.a.append((1, 1e20 * inner(u("+"), v("+")) * dS(1) + 50 * inner(u("+"), v("+")) * dS(2)))
+    check(model, model.problem((2, 1)).solve(), 1e-3)
+
+
+def test_loads_that_underflow():
+    model = two_materials(square(16), lambda x: x[1] > 0.3)
+    _, v = arguments(model)
+    x = ufl.SpatialCoordinate(model.V.mesh)
+    model.bcs = [side(model.V, 0, 1, 0)]
+    model.L = [(1, inner(ufl.exp(-700 * x[0]), v) * dx(degree=2))]
+    check(model, model.problem((4, 2)).solve({"mu": 5}), 1e-3)
+    model.L = [(1e-170, model.L[0][1])]
+    with pytest.raises(lmor.LmorError, match="rescale"):
+        model.problem((4, 2)).solve({"mu": 5})
+
+
+def test_a_subdomain_that_is_all_boundary():
+    model = heat(square(20))
+    solid = fem.locate_dofs_geometrical(model.V, lambda x: (abs(x[:2] - 0.5) < 0.22).all(axis=0))
+    model.bcs.append(fem.dirichletbc(scalar(7.3), solid, model.V))
+    check(model, model.problem((5, 5)).solve(), 1e-3)
+
+
+def test_a_parameter_far_from_all_training():
+    model = two_materials(square(24), lambda x: abs(x[1] - x[0] ** 2) < 0.1, high=2)
+    with pytest.warns(lmor.LmorWarning, match="outside its range"):
+        solution = model.problem((3, 3)).solve({"mu": 1e7})
+    check(model, solution, 1e-3, sharp=5)

@@ -67,6 +67,7 @@ class Block:
     Attributes:
         outline: The sizes.
         matrices: (n + 1, n + 1) for each term of `a`, then for the product; None where zero.
+        diagonals: (matrices, n + 1) `Σ |A_ii| |φ_i|²` for each function, the scale of round-off.
         loads: (n + 1, terms of `L`).
         points: (shared, 3) positions of the shared unknowns.
         kinds: (shared,) the component that each evaluates; negative if it is no point value.
@@ -76,6 +77,7 @@ class Block:
 
     outline: Outline
     matrices: tuple[Any, ...]
+    diagonals: Array
     loads: Array
     points: Array
     kinds: Array
@@ -87,6 +89,15 @@ class Block:
         size = len(self.loads)
         parts = [w * m for w, m in zip(weights, self.matrices, strict=True) if w and m is not None]
         return sum(parts[1:], parts[0]) if parts else scipy.sparse.csr_array((size, size))
+
+    def diagonal(self, weights: Weights) -> Array:
+        """The scale of round-off in that combination, function by function."""
+        return np.abs(weights) @ self.diagonals
+
+    def shifted(self, weights: Weights) -> Any:
+        """The combination with the shift that makes an energy definite."""
+        shift = scipy.sparse.diags_array(SHIFT * self.diagonal(weights))
+        return (self.matrix(weights) + shift).tocsr()
 
 
 @record
@@ -126,11 +137,6 @@ def consecutive[K](sizes: Iterable[tuple[K, int]], start: int = 0) -> dict[K, sl
 def indices(slices: Iterable[slice]) -> Array:
     """The slices as one index array."""
     return np.concatenate([np.arange(0), *(np.arange(s.start, s.stop) for s in slices)])
-
-
-def shifted(matrix: Any) -> Any:
-    """A sparse energy matrix with the shift that makes it definite."""
-    return (matrix + scipy.sparse.diags_array(SHIFT * np.abs(matrix.diagonal()))).tocsr()
 
 
 @lru_cache(maxsize=4096)

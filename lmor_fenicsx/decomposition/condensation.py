@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse
 
-from lmor_fenicsx.decomposition.block import Block, shifted
+from lmor_fenicsx.decomposition.block import Block
 from lmor_fenicsx.linalg.dense import Array, adjoint, cholesky
 from lmor_fenicsx.linalg.factorization import is_definite, schur_complement
 from lmor_fenicsx.parameters import Weights
@@ -18,7 +18,7 @@ class Condensed:
         schur: (shared + 1, shared + 1) the Schur complement, with the lift last.
         loads: (shared, load terms) `f_S − A_SI A_II⁻¹ f_I`.
         load_energies: (load terms,) `|f_Iᴴ A_II⁻¹ f_I|`.
-        definite: Whether `A` is Hermitian, definite on `I`, and semi-definite.
+        definite: Whether `A` is Hermitian, definite on `I`, and semi-definite with the lift.
     """
 
     schur: Array
@@ -36,13 +36,13 @@ def condense(block: Block, weights: Weights) -> Condensed:
     hermitian = outline.is_hermitian(weights)
     loads = scipy.sparse.csr_array(block.loads)
     bordered = scipy.sparse.block_array(
-        [[shifted(block.matrix(weights)), loads], [adjoint(loads), None]], format="csr"
+        [[block.shifted(weights), loads], [adjoint(loads), None]], format="csr"
     )
     schur, definite = schur_complement(bordered, outline.interior, hermitian)
     n = outline.shared
     if definite:
         try:
-            cholesky(schur[:n, :n])
+            cholesky(schur[: n + 1, : n + 1])
         except np.linalg.LinAlgError:
             definite = False
     return Condensed(
@@ -54,9 +54,9 @@ def condense(block: Block, weights: Weights) -> Condensed:
 
 
 def is_semi_definite(block: Block, weights: Weights) -> bool:
-    """Whether a combination of the terms is an energy on the free unknowns, up to round-off."""
+    """Whether a combination of the terms is an energy, up to round-off."""
     if not block.outline.is_hermitian(weights):
         return False
-    matrix = block.matrix(weights)[:-1, :-1]
+    matrix = block.shifted(weights)
     used = np.flatnonzero(abs(matrix).sum(axis=1))
-    return is_definite(shifted(matrix[used][:, used]))
+    return is_definite(matrix[used][:, used])

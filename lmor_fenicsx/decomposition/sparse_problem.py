@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from lmor_fenicsx.decomposition.block import Block, consecutive, indices, shifted
+from lmor_fenicsx.decomposition.block import Block, consecutive, indices
 from lmor_fenicsx.decomposition.local_problem import LocalProblem
 from lmor_fenicsx.decomposition.topology import Patch
-from lmor_fenicsx.linalg.dense import Array, adjoint
+from lmor_fenicsx.linalg.dense import LARGEST_SHIFT, SHIFT, Array, adjoint
 from lmor_fenicsx.linalg.factorization import Solve, dual_factor, factorized
 from lmor_fenicsx.parameters import Weights
 
@@ -31,7 +31,7 @@ class SparseProblem(LocalProblem):
         for label, outline in outlines.items():
             shared = interiors + indices(patch.slices[entity] for entity in outline.entities)
             place = np.concatenate([indices([self._interiors[label]]), shared, [size]])
-            part = shifted(blocks[label].matrix(weights)).tocoo()
+            part = blocks[label].shifted(weights).tocoo()
             triplets.append((part.data, place[part.row], place[part.col]))
             loads[place] += blocks[label].loads
         data, rows, columns = map(np.concatenate, zip(*triplets, strict=True))
@@ -41,6 +41,12 @@ class SparseProblem(LocalProblem):
         self.lift_energy = float(abs(whole[size, size]))
         self.loads, self.load_energies = loads[:-1], np.zeros(loads.shape[1])
         self._solvers: dict[object, Solve] = {}
+
+    @cached_property
+    def neumann(self) -> Any:
+        """`N`, shifted further: vectors are orthonormalized in it, the kernel's among them."""
+        shift = (LARGEST_SHIFT - SHIFT) * np.abs(self.matrix.diagonal())
+        return (self.matrix + scipy.sparse.diags_array(shift)).tocsr()
 
     def solve_dirichlet(self, rhs: Array) -> Array:
         """Solve on the interiors and the inner entities."""
@@ -80,7 +86,7 @@ class SparseProblem(LocalProblem):
         if rhs.size == 0:
             return rhs
         if name not in self._solvers:
-            matrix = self.matrix[unknowns, unknowns]
+            matrix = self.neumann if name == "neumann" else self.matrix[unknowns, unknowns]
             matrix = adjoint(matrix).tocsr() if name == "adjoint" else matrix
             self._solvers[name] = self._resources.enter_context(factorized(matrix, self.hermitian))
         return self._solvers[name](rhs)

@@ -51,11 +51,7 @@ def create_wirebasket(block: Block) -> Wirebasket:
         ones = np.zeros(outline.shared)
         ones[outline.slices[entity]] = 1.0
         unity[entity] = extend(spread, ones)
-    diagonals = [
-        np.zeros(outline.shared) if m is None else np.abs(m.diagonal()[outline.interior : -1])
-        for m in block.matrices
-    ]
-    return Wirebasket(step, unity, np.array(diagonals))
+    return Wirebasket(step, unity, block.diagonals[:, outline.interior : -1].copy())
 
 
 def extend(step: Any, parts: Array) -> Array:

@@ -57,11 +57,8 @@ def compute_constants(
     grown = dict(bases)
     values = []
     for norm in norms:
-        pencil = (
-            DensePencil(norm, unity)
-            if isinstance(norm, DenseProblem)
-            else SparsePencil(norm, unity)
-        )
+        kind: Any = DensePencil if isinstance(norm, DenseProblem) else SparsePencil
+        pencil = kind(norm, unity)
         for threshold in _THRESHOLDS:
             value, offenders = pencil.examine(extended_bases(step, norm.patch.slices, grown))
             if value is not None:

@@ -9,7 +9,7 @@ import scipy.linalg
 import scipy.sparse
 
 from lmor_fenicsx.decomposition.dense_problem import DenseProblem
-from lmor_fenicsx.decomposition.local_problem import LocalProblem
+from lmor_fenicsx.decomposition.sparse_problem import SparseProblem
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import (
     Array,
@@ -68,7 +68,7 @@ class DensePencil:
 class SparsePencil:
     """The pencil through sparse solves: a block Krylov estimate, then a count of pivots."""
 
-    def __init__(self, norm: LocalProblem, unity: Array) -> None:
+    def __init__(self, norm: SparseProblem, unity: Array) -> None:
         self._norm, self._unity = norm, unity[:, None]
         self._rng = np.random.default_rng(0)
 
@@ -116,7 +116,7 @@ class SparsePencil:
             rhs = np.zeros((len(basis), image.shape[1]), image.dtype)
             rhs[norm.inner] = self._unity * (image - weighted @ (adjoint(space) @ image))
             known = basis.shape[1]
-            basis = extend_basis(basis, norm.solve_neumann(rhs), norm.matrix, drop=1e-7)[0]
+            basis = extend_basis(basis, norm.solve_neumann(rhs), norm.neumann, drop=1e-7)[0]
             if basis.shape[1] == known:
                 break
             remainder = self._unity * basis[norm.inner, known:]
@@ -147,6 +147,6 @@ class SparsePencil:
             format="csr",
         )
         free = interiors + space.shape[1]
-        left = scipy.sparse.block_diag([value * norm.matrix, scipy.sparse.csr_array((free, free))])
+        left = scipy.sparse.block_diag([value * norm.neumann, scipy.sparse.csr_array((free, free))])
         right = adjoint(combine) @ (norm.matrix[norm.free, norm.free] @ combine)
         return negative_eigenvalues(scipy.sparse.csr_array(left - right)) == free

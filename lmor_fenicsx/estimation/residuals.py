@@ -77,7 +77,7 @@ def create_cell_residual(block: Block, space: CellSpace, norm: Weights) -> CellR
     missed = harmonic - functions[:interior, :traces]
     for _ in range(2):
         missed = missed - cells @ (adjoint(cells) @ (product @ missed))
-    whitening = energy_factor(matrix, np.vstack([harmonic, boundary]))
+    whitening = energy_factor(block.shifted(norm), np.vstack([harmonic, boundary]))
     missed = adjoint(forward(whitening, adjoint(missed)))
     defect = np.linalg.eigvalsh(adjoint(missed) @ (product @ missed)).max(initial=0.0)
     return CellResidual(factor, skeleton, float(np.sqrt(defect)))

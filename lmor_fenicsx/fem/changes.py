@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import cpp, fem, mesh
 
 from lmor_fenicsx.fem.pieces import Pieces
 from lmor_fenicsx.linalg.dense import Array
@@ -74,7 +74,8 @@ class Constraints:
 
     def _read(self, bc: fem.DirichletBC) -> tuple[Array, Array]:
         dofs = bc.dof_indices()[0].copy()
-        values = np.empty(len(self.fixed), bc.g.dtype)  # touched only at the condition's unknowns
+        dtype = complex if isinstance(bc._cpp_object, cpp.fem.DirichletBC_complex128) else float
+        values = np.empty(len(self.fixed), dtype)  # touched only at the condition's unknowns
         bc.set(values)
         return dofs, values[dofs]
 

@@ -89,7 +89,7 @@ def _terms(given: Any, name: str, rank: int) -> tuple[list[Theta | None], list[S
         theta, form = term if isinstance(term, list | tuple) else (1.0, term)
         if isinstance(theta, ufl.Form):
             raise LmorError(f"A term of `{name}` starts with a form; pass (theta, form).")
-        if isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, ufl.Form) and form.empty()):
+        if _is_zero(form):
             continue
         form = _checked(form, name, rank)
         if isinstance(theta, ufl.core.expr.Expr):
@@ -103,6 +103,13 @@ def _terms(given: Any, name: str, rank: int) -> tuple[list[Theta | None], list[S
             fixed.append((as_number(theta, f"A theta of `{name}`"), form))
     thetas: list[Theta | None] = [None] if fixed else []
     return thetas + [t for t, _ in varying], ([fixed] if fixed else []) + [s for _, s in varying]
+
+
+def _is_zero(form: Any) -> bool:
+    """UFL drops the arguments of a form that it can tell is zero."""
+    if isinstance(form, ufl.Form):
+        return all(isinstance(i.integrand(), ufl.classes.Zero) for i in form.integrals())
+    return isinstance(form, ufl.ZeroBaseForm)
 
 
 def _is_term(value: Any) -> bool:

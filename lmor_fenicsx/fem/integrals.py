@@ -68,6 +68,10 @@ class PiecewiseForm:
             functions[kernels.original_coefficient_positions[k]]._cpp_object
             for k in range(kernels.num_coefficients)
         ]
+        spaces = [pieces.space, *(function.function_space for function in functions)]
+        self._oriented = any(space.element.needs_dof_transformations for space in spaces)
+        if self._oriented:  # collective, so it must not be left to the first assembly
+            pieces.space.mesh.topology.create_entity_permutations()
         self._constants = [constant._cpp_object for constant in renamed.constants()]
 
     def reached(self, changes: Mapping[int, Array | None], moved: Array | None) -> set[int]:
@@ -97,8 +101,7 @@ class PiecewiseForm:
             parts = [hash_rows(domain.geometry.x[domain.geometry.dofmaps[0][cells]])]
             if region.measure != "cell":
                 parts.append(hash_rows(rows[:, 1::2]))
-            spaces = [self._pieces.space, *(f.function_space for f in region.coefficients)]
-            if any(space.element.needs_dof_transformations for space in spaces):
+            if self._oriented:
                 parts.append(hash_rows(domain.topology.get_cell_permutation_info()[cells]))
             for function in region.coefficients:
                 dofmap = function.function_space.dofmap
@@ -121,20 +124,32 @@ class PiecewiseForm:
         if form := self._restricted(label, ("interior_facet",), compact=False):
             tensor = self._tensor(form)
             sizes = abs(tensor) if self._rank == 1 else abs(tensor).sum(0) + abs(tensor).sum(1)
-            # Of the unknowns off the facets, some are left with round-off.
-            dofs = np.flatnonzero(~(sizes <= 1e-13 * sizes.max()))
+            dofs = self._on_facets(label, sizes)
             tensor = tensor[dofs] if self._rank == 1 else tensor[dofs][:, dofs]
             parts.append((pieces.global_ids(dofs), tensor))
         return parts
 
+    def _on_facets(self, label: int, sizes: Array) -> Array:
+        """The unknowns that a subdomain's dS integrals reach, from the sizes of their entries.
+
+        Those of a neighbour's cell that lie off the facet may be left with round-off.
+        """
+        regions = (r for r in self.regions if r.measure == "interior_facet" and label in r.entities)
+        cells = np.vstack([region.entities[label][:, ::2] for region in regions])
+        nodes = self._pieces.space.dofmap.list[cells]
+        dofs = self._pieces.unrolled(nodes.ravel()).reshape(*cells.shape, -1)
+        negligible = sizes[dofs] <= 1e-13 * sizes[dofs].max(axis=(1, 2), keepdims=True)
+        own = self._pieces.labels_with_ghosts[cells] == label
+        return np.unique(dofs[own[:, :, None] | ~negligible])
+
     def _restricted(self, label: int, measures: tuple[str, ...], compact: bool) -> Any:
         """The C++ form over a subdomain's entities of these types; None if there are none."""
         domains: dict[Any, list[tuple[int, Array]]] = {}
-        for k, region in enumerate(self.regions):
-            if region.measure in measures and label in region.entities:
-                kind = fem.IntegralType[region.measure]
-                domains.setdefault(kind, []).append((k, region.entities[label].ravel()))
-        if not domains:
+        for k, region in enumerate(self.regions):  # DOLFINx wants them all, if only empty
+            rows = region.entities.get(label) if region.measure in measures else None
+            flat = np.zeros(0, np.int32) if rows is None else rows.ravel()
+            domains.setdefault(fem.IntegralType[region.measure], []).append((k, flat))
+        if not any(len(flat) for pairs in domains.values() for _, flat in pairs):
             return None
         space = self._pieces.compact_space if compact else self._pieces.whole_space
         ffi = self._compiled.module.ffi
@@ -187,7 +202,7 @@ def _entities(pieces: Pieces, measure: str, tag: Any, tags: Any) -> dict[int, Ar
         topology.create_connectivity(topology.dim, topology.dim - 1)
     if measure == "interior_facet":
         topology.create_entity_permutations()
-        labels = pieces.labels_with_ghosts()
+        labels = pieces.labels_with_ghosts
     with together(domain.comm):
         if tag == "everywhere":
             flat = fem.compute_integration_domains(

@@ -73,16 +73,13 @@ class MeshSource:
 
     def keys(self) -> dict[int, tuple[str, str]]:
         """For all subdomains, hashes of what the block and the functionals now depend on."""
-        moved_cells, changes = self._watch.moved_cells(), self._watch.changed_values()
-        edited = self._constraints.update(self.bcs)
-        edited |= self._terms.reached(changes, moved_cells)
-        edited |= self._outputs.reached(changes, moved_cells)
-        moved = set()
-        if moved_cells is not None:
-            moved = {d for d, cells in self._pieces.cells.items() if moved_cells[cells].any()}
-        for their_moved, their_edited in self._comm.allgather((moved, edited)):
-            self._moved |= their_moved
-            self._edited |= their_moved | their_edited
+        moved, edited = self._moved, self._edited
+        # Looking uses up the changes. If it is interrupted, anything may have changed.
+        self._moved, self._edited = set(self.owners), set(self.owners)
+        for their_moved, their_edited in self._comm.allgather(self._look()):
+            moved |= their_moved
+            edited |= their_moved | their_edited
+        self._moved, self._edited = moved, edited
         if self._moved:
             self._order(sorted(self._moved))
             self._moved = set()
@@ -129,6 +126,17 @@ class MeshSource:
             return function
 
         return build
+
+    def _look(self) -> tuple[set[int], set[int]]:
+        """This rank's subdomains that have moved, and that were edited, since the last look."""
+        moved_cells, changes = self._watch.moved_cells(), self._watch.changed_values()
+        edited = self._constraints.update(self.bcs)
+        edited |= self._terms.reached(changes, moved_cells)
+        edited |= self._outputs.reached(changes, moved_cells)
+        moved = set()
+        if moved_cells is not None:
+            moved = {d for d, cells in self._pieces.cells.items() if moved_cells[cells].any()}
+        return moved, edited
 
     def _order(self, labels: list[int]) -> None:
         pieces, rank = self._pieces, self._comm.rank

@@ -43,7 +43,7 @@ class Pieces:
         for label, cells in self.cells.items():
             nodes, first, inverse = np.unique(dofmap[cells], return_index=True, return_inverse=True)
             compact[cells] = inverse.reshape(len(cells), -1)
-            self.dofs[label] = self._unrolled(nodes)
+            self.dofs[label] = self.unrolled(nodes)
             self._first[label] = first.astype(np.int32)
             largest = max(largest, len(nodes))
         self.compact_space = self._serial_space(compact, largest)
@@ -56,8 +56,9 @@ class Pieces:
             self.space.dofmap.list, index_map.size_local + index_map.num_ghosts
         )
 
+    @cached_property
     def labels_with_ghosts(self) -> Array:
-        """The subdomain of each cell, owned or not. Collective."""
+        """The subdomain of each cell, owned or not. The first use is collective."""
         topology = self.space.mesh.topology
         vector = la.vector(topology.index_map(topology.dim), dtype=np.int64)
         vector.array[: len(self.labels)] = self.labels
@@ -75,13 +76,14 @@ class Pieces:
     def a_cell_of_each_dof(self, label: int) -> tuple[Array, Array]:
         """For each of a piece's unknowns, a cell that has it and its index there."""
         cells, local = np.divmod(self._first[label], self.space.dofmap.list.shape[1])
-        return np.repeat(self.cells[label][cells], self.space.dofmap.bs), self._unrolled(local)
+        return np.repeat(self.cells[label][cells], self.space.dofmap.bs), self.unrolled(local)
 
     def vector(self, dtype: Any) -> la.Vector:
         """A zero vector over the space, with ghosts. Collective."""
         return la.vector(self.space.dofmap.index_map, self.space.dofmap.bs, dtype=dtype)
 
-    def _unrolled(self, nodes: Array) -> Array:
+    def unrolled(self, nodes: Array) -> Array:
+        """The unknowns at these nodes of the dofmap."""
         size = self.space.dofmap.bs
         return (nodes[:, None] * size + np.arange(size)).astype(np.int32).ravel()
 

@@ -91,7 +91,10 @@ def create_block(
     order = np.concatenate([np.flatnonzero(inside), skeleton]).astype(np.int32)
     lift = _simplest(lift)
     functions = _functions(order, lift)
-    terms = tuple(_matrix(unknowns, parts, functions) for parts in matrices)
+    wholes = [_matrix(unknowns, parts) for parts in matrices]
+    terms = tuple(_on(functions, whole) if whole.data.any() else None for whole in wholes)
+    diagonals = np.array([np.abs(whole.diagonal()) @ abs(functions) ** 2 for whole in wholes])
+    used = np.flatnonzero(~fixed | (lift != 0))
     vectors = _simplest(adjoint(functions) @ _vectors(unknowns, loads))
     outline = Outline(
         interior=int(inside.sum()),
@@ -100,9 +103,9 @@ def create_block(
         at_a_point=tuple(bool((where == where[0]).all()) for _, where, _ in shared.values()),
         terms=tuple(matrix is not None for matrix in terms),
         loads=tuple(vectors[:-1].any(axis=0).tolist()),
-        hermitian=tuple(matrix is None or _is_hermitian(matrix[:-1, :-1]) for matrix in terms),
+        hermitian=tuple(_is_hermitian(whole[used][:, used]) for whole in wholes),
     )
-    return Block(outline, terms, vectors, points, kinds, order, lift)
+    return Block(outline, terms, diagonals, vectors, points, kinds, order, lift)
 
 
 def create_functionals(
@@ -122,15 +125,16 @@ def _functions(order: Array, lift: Array) -> Any:
     return scipy.sparse.csr_array((data, (rows, columns)), shape=(len(lift), len(order) + 1))
 
 
-def _matrix(unknowns: Unknowns, parts: Sequence[Part], functions: Any) -> Any:
-    triplets = []
+def _matrix(unknowns: Unknowns, parts: Sequence[Part]) -> Any:
+    triplets = [(np.zeros(0), np.zeros(0, np.int32), np.zeros(0, np.int32))]
     for ids, matrix in parts:
         place, entries = unknowns.find(ids), matrix.tocoo()
         triplets.append((entries.data, place[entries.row], place[entries.col]))
-    if not any(data.any() for data, _, _ in triplets):
-        return None
     data, rows, columns = map(np.concatenate, zip(*triplets, strict=True))
-    whole = scipy.sparse.csr_array((_simplest(data), (rows, columns)), (len(unknowns.ids),) * 2)
+    return scipy.sparse.csr_array((_simplest(data), (rows, columns)), (len(unknowns.ids),) * 2)
+
+
+def _on(functions: Any, whole: Any) -> Any:
     matrix = scipy.sparse.csr_array(adjoint(functions).tocsr() @ whole @ functions)
     matrix.sort_indices()
     return matrix

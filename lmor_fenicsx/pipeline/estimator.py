@@ -99,7 +99,7 @@ class Estimator:
         cells: dict[int, tuple[float, Weights]],
         units: dict[Entity, tuple[float, Weights]],
     ) -> None:
-        """Compute what this reference lacks. What other references have, and is current, stays."""
+        """Compute what this reference lacks."""
         operators, spaces = self._operators, self._spaces
         patches = operators.topology.patches
         tokens = {
@@ -128,25 +128,30 @@ class Estimator:
 
             return combine
 
-        def keys[Place](
-            stage: Stage[tuple[Place, Weights], Any, Any],
-            wanted: dict[Place, tuple[float, Weights]],
-            key: Callable[[tuple[Place, Weights]], str],
-            subdomains: Callable[[Place], tuple[int, ...]],
-        ) -> dict[tuple[Place, Weights], str]:
-            needed = {(place, unit): key((place, unit)) for place, (_, unit) in wanted.items()}
-            kept = {
-                item: known
-                for item, known in stage.keys.items()
-                if item not in needed
-                and item[0] in wanted
-                and key(item) == known
-                and item[1] in operators.distinct(subdomains(item[0]), frame.references)
-            }
-            return needed | kept
+        self._cells.update(self._keys(frame, self._cells, cells, cell_key, single), plan_cells)
+        self._patches.update(
+            self._keys(frame, self._patches, units, patch_key, tuple), plan_patches
+        )
 
-        self._cells.update(keys(self._cells, cells, cell_key, single), plan_cells)
-        self._patches.update(keys(self._patches, units, patch_key, tuple), plan_patches)
+    def _keys[Place](
+        self,
+        frame: Frame,
+        stage: Stage[tuple[Place, Weights], Any, Any],
+        wanted: dict[Place, tuple[float, Weights]],
+        key: Callable[[tuple[Place, Weights]], str],
+        subdomains: Callable[[Place], tuple[int, ...]],
+    ) -> dict[tuple[Place, Weights], str]:
+        """The keys wanted now, and those of other references that are still current."""
+        needed = {(place, unit): key((place, unit)) for place, (_, unit) in wanted.items()}
+        kept = {
+            item: known
+            for item, known in stage.keys.items()
+            if item not in needed
+            and item[0] in wanted
+            and key(item) == known
+            and item[1] in self._operators.distinct(subdomains(item[0]), frame.references)
+        }
+        return needed | kept
 
 
 def _incidence(patches: list[Entity], labels: list[int]) -> Any:

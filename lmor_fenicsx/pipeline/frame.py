@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from lmor_fenicsx.decomposition.block import direction
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.estimation.references import PROPORTIONAL, nearest
@@ -10,7 +12,7 @@ from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.pipeline.operators import Operators
 
 WIDEST_SPREAD = 100.0
-"""A parameter further than this from every reference becomes one itself."""
+"""A parameter further than this from every reference becomes one, and is trained for."""
 
 MOST_EXTRA_REFERENCES = 4
 
@@ -50,14 +52,21 @@ class Framer:
         """A frame with a reference for the given weights, its subdomains condensed."""
         operators = self._operators
         training = tuple(dict.fromkeys(training))
+        product = (*[0.0] * (len(weights) - 1), 1.0)
+        if self._has_product and (culprit := operators.not_a_product(product)) is not None:
+            raise LmorError(
+                f"`product` is not Hermitian and positive in subdomain {culprit}; "
+                "pass an inner product."
+            )
         kinds = {(o.terms, o.hermitian): o for o in operators.outlines.values()}.values()
         if all(o.is_hermitian(w) for o in kinds for w in (*training, weights)):
             # An edit may have made an earlier extra reference indefinite: try without them too.
             for extra in dict.fromkeys([tuple(self._extra), ()]):
-                frame = Frame(training, (*training, *extra), True)
-                if self.reference(frame, weights) is None:
+                if self.reference(Frame(training, (*training, *extra), True), weights) is None:
                     extra = (*extra, weights)[-MOST_EXTRA_REFERENCES:]
-                    frame = Frame(training, (*training, *extra), True)
+                groups = operators.term_groups()
+                far = [w for w in extra if WIDEST_SPREAD < nearest(w, training, groups)[1] < np.inf]
+                frame = Frame((*training, *far), (*training, *extra), True)
                 operators.condense(frame.references)
                 if (culprit := operators.not_an_energy(frame.references)) is None:
                     self._extra = list(extra)
@@ -71,13 +80,7 @@ class Framer:
                 "thetas, or pass the norm for the error, such as "
                 "product=inner(grad(u), grad(v)) * dx + inner(u, v) * dx."
             )
-        product = (*[0.0] * (len(weights) - 1), 1.0)
         operators.condense((*training, product))
-        if (culprit := operators.not_an_energy([product])) is not None:
-            raise LmorError(
-                f"`product` is not Hermitian and positive in subdomain {culprit}; "
-                "pass an inner product."
-            )
         return Frame(training, (product,), False)
 
     def reference(self, frame: Frame, weights: Weights) -> Weights | None:

@@ -49,7 +49,7 @@ class Operators:
         )
         self._checks: dict[str, Stage[Directed, Verdict, bool]] = {
             name: self.stage("checks", first, lambda verdict: verdict.holds)
-            for name in ("energy", "terms")
+            for name in ("energy", "terms", "product")
         }
         self._sparse: set[tuple[int, ...]] = set()
         self._dense_subdomains: set[int] = set()
@@ -133,6 +133,11 @@ class Operators:
         verdicts = {**self._check("energy", others), **self._condensed.summaries}
         wanted = self._directed(self.outlines, weights)
         return next((item[0] for item in wanted if not verdicts[item]), None)
+
+    def not_a_product(self, weights: Weights) -> int | None:
+        """Likewise for weights that are not condensed."""
+        verdicts = self._check("product", self._directed(self.outlines, [weights]))
+        return min((label for (label, _), holds in verdicts.items() if not holds), default=None)
 
     def terms_are_energies(self) -> bool:
         """Whether each term of `a` is semi-definite wherever it meets another."""

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lmor_fenicsx.decomposition.block import Block, shifted
+from lmor_fenicsx.decomposition.block import Block
 from lmor_fenicsx.linalg.dense import Array, adjoint, cholesky, column_products, forward
 from lmor_fenicsx.linalg.factorization import factorized, inverse_norm
 from lmor_fenicsx.linalg.orthonormalization import extend_basis
@@ -87,7 +87,7 @@ def create_cell_space(
     else:
         scales = np.clip(np.append(importance, 1.0), tol / LEAST_ACCURACY, None).clip(max=1.0)
         sets = [
-            _snapshots(block.matrix(norm), boundary, scales, extension, base, particular)
+            _snapshots(block.shifted(norm), boundary, scales, extension, base, particular)
             for (_, norm), (extension, particular, _) in zip(training, solved, strict=True)
         ]
         cells = extend_basis(_greedy(sets, product, tol), extra, product)[0]
@@ -102,7 +102,7 @@ def create_cell_space(
 
 def energy_factor(matrix: Any, functions: Array) -> Array:
     """The Cholesky factor of the functions' Gram matrix in a shifted energy."""
-    gram = adjoint(functions) @ (shifted(matrix) @ functions)
+    gram = adjoint(functions) @ (matrix @ functions)
     return cholesky((gram + adjoint(gram)) / 2)
 
 
@@ -111,9 +111,10 @@ def _solve_cell(block: Block, weights: Weights, boundary: Array) -> tuple[Array,
     interior = block.outline.interior
     rows = block.matrix(weights)[:interior]
     loads = block.loads[:interior, np.abs(block.loads[:interior]).any(axis=0)]
+    loads = loads / np.abs(loads).max(axis=0, initial=0.0)  # a far tail's energy would underflow
     with factorized(rows[:, :interior], block.outline.is_hermitian(weights)) as solve:
         solutions = solve(np.hstack([-(rows[:, interior:] @ boundary), loads]))
-        condition = inverse_norm(solve, np.abs(rows.diagonal()), steps=2)
+        condition = inverse_norm(solve, block.diagonal(weights)[:interior], steps=2)
     if condition > 1e15:
         raise np.linalg.LinAlgError(f"its condition number is {condition:.1e}")
     return solutions[:, : boundary.shape[1]], solutions[:, boundary.shape[1] :], condition
@@ -178,14 +179,11 @@ def _greedy(sets: list[_Snapshots], product: Any, tol: float) -> Array:
 def _project(
     block: Block, functions: Array, cells: int, condition: float, tol: float
 ) -> Projection:
-    matrices, magnitudes = [], np.zeros((len(block.matrices), functions.shape[1]))
-    squares = np.abs(functions) ** 2
+    matrices, magnitudes = [], block.diagonals @ np.abs(functions) ** 2
     for term, matrix in enumerate(block.matrices):
         projected = None if matrix is None else adjoint(functions) @ (matrix @ functions)
-        if projected is not None:
-            magnitudes[term] = np.abs(matrix.diagonal()) @ squares
-            if block.outline.hermitian[term]:
-                projected = (projected + adjoint(projected)) / 2
+        if projected is not None and block.outline.hermitian[term]:
+            projected = (projected + adjoint(projected)) / 2
         matrices.append(projected)
     loads = adjoint(functions) @ block.loads
     token = digest(matrices, loads, magnitudes, functions[block.outline.interior :])

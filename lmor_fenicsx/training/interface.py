@@ -13,6 +13,7 @@ import numpy as np
 from lmor_fenicsx.decomposition.block import Entity
 from lmor_fenicsx.decomposition.dense_problem import DenseProblem
 from lmor_fenicsx.decomposition.local_problem import LocalProblem
+from lmor_fenicsx.decomposition.sparse_problem import SparseProblem
 from lmor_fenicsx.decomposition.wirebasket import extended_bases
 from lmor_fenicsx.linalg.dense import (
     Array,
@@ -81,10 +82,8 @@ def train_interface(
         target = adjoint(factor) @ restriction
         if found:
             target = project_out(orthonormal(adjoint(factor) @ np.hstack(found)), target)
-        if isinstance(norm, DenseProblem):
-            basis, sigma = _sample_directly(problem, norm, target, tol, rng)
-        else:
-            basis, sigma = _sample_adjoint(problem, norm, target, tol, rng)
+        sample: Any = _sample_directly if isinstance(norm, DenseProblem) else _sample_adjoint
+        basis, sigma = sample(problem, norm, target, tol, rng)
         found.append(backward(factor, basis))
         importance.append(sigma)
     return create_vectors(np.hstack(found), np.concatenate(importance), tol)
@@ -159,7 +158,7 @@ class _AdjointTransfer:
 
 
 def _sample_adjoint(
-    problem: LocalProblem, norm: LocalProblem, target: Array, tol: float, rng: np.random.Generator
+    problem: LocalProblem, norm: SparseProblem, target: Array, tol: float, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Without a dense factor of `N` there are no normal samples in its product: sample `T*`.
 
@@ -171,10 +170,10 @@ def _sample_adjoint(
     while True:
         operator = _AdjointTransfer(problem, norm, target)
         probe = operator.apply(rng.standard_normal((len(target), 2)))
-        largest = np.sqrt(np.abs(column_products(probe, norm.matrix @ probe)).max())
+        largest = np.sqrt(np.abs(column_products(probe, norm.neumann @ probe)).max())
         level = max(tol, 1e-3 * largest) if largest > 10 else max(tol, 1e-6 * largest)
         sources = randomized_range_finder(
-            operator, tol=0.3 * level, range_product=norm.matrix, rng=rng
+            operator, tol=0.3 * level, range_product=norm.neumann, rng=rng
         ).basis
         images = target @ np.hstack([problem.transfer(sources[norm.outer]), responses])
         basis, sigma, _ = np.linalg.svd(images, full_matrices=False)

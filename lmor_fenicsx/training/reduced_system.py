@@ -100,6 +100,11 @@ class ReducedSystem:
             )
         coefficients = np.append(solution, 1.0)
         magnitude = float(np.sqrt(magnitudes @ np.abs(coefficients) ** 2))
+        if (rhs[:-1].any() or magnitudes[-1]) and not 1e-120 < magnitude < 1e120:
+            raise LmorError(
+                "The solution's energy is outside the range of floating point numbers; "
+                "rescale the loads and boundary values."
+            )
         return ReducedSolution(
             coefficients, self._norm(coefficients, norm), magnitude, condition, stability
         )
