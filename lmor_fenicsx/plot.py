@@ -338,7 +338,7 @@ def _map(problem: Any, solution: Any, target: Target, title: str, draw: _Drawing
     """A picture on the subdomains of a problem."""
     if not (isinstance(problem, LocalizedProblem) and isinstance(solution, Solution | None)):
         raise LmorError("Pass the LocalizedProblem first, and then what its `solve` returned.")
-    domain = problem._forms.space.mesh
+    domain = problem.mesh
     _check_flat(domain)
 
     def checked(axes: "Axes", sheet: _Sheet) -> None:

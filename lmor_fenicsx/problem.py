@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from lmor_fenicsx.fem.forms import read_bcs, read_forms
 from lmor_fenicsx.fem.mesh_source import MeshSource
@@ -46,7 +47,7 @@ class LocalizedProblem(ReducedProblem[fem.Function]):
         L: Affine,
         bcs: Sequence[fem.DirichletBC] | None = None,
         *,
-        subdomains: mesh.MeshTags | tuple[int, ...] | int | None = None,
+        subdomains: MeshTags | tuple[int, ...] | int | None = None,
         parameters: Mapping[str, Range] | None = None,
         product: ufl.Form | None = None,
         outputs: Mapping[str, ufl.Form] | None = None,
@@ -71,13 +72,17 @@ class LocalizedProblem(ReducedProblem[fem.Function]):
     def bcs(self, bcs: Sequence[fem.DirichletBC] | None) -> None:
         self._bcs = read_bcs(bcs, self._forms.space)
 
+    @property
+    def mesh(self) -> Mesh:
+        """The mesh of the forms."""
+        return self._forms.space.mesh
+
     @cached_property
-    def subdomains(self) -> mesh.MeshTags:
+    def subdomains(self) -> MeshTags:
         """The subdomain of each cell that this rank owns. The first use is collective."""
-        space = self._forms.space
-        labels = cell_labels(self._partition, space).astype(np.int32)
+        labels = cell_labels(self._partition, self._forms.space).astype(np.int32)
         cells = np.arange(len(labels), dtype=np.int32)
-        return mesh.meshtags(space.mesh, space.mesh.topology.dim, cells, labels)
+        return meshtags(self.mesh, self.mesh.topology.dim, cells, labels)
 
     def _prepared_solver(self) -> Solver:
         with together(self._context.comm):

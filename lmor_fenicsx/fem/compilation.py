@@ -8,8 +8,10 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, jit
+from ffcx.analysis import analyze_ufl_objects
 
 from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.runtime.collective import together
 
 _SPARE_CACHES = 3
 
@@ -20,21 +22,29 @@ def compile_form(comm: MPI.Intracomm, form: ufl.Form, dtype: np.dtype[Any]) -> A
     An interrupted compiler leaves a lock in FFCx's cache, for which every later run would wait in
     vain. It may also belong to a live process, so it is left alone and a spare folder is used.
     """
+    compiled = None
+    for turn in (comm.rank == 0, comm.rank > 0):  # the others find the first rank's in the cache
+        with together(comm):
+            if turn:
+                compiled = _compile(form, dtype)
+    return compiled
+
+
+def _compile(form: ufl.Form, dtype: np.dtype[Any]) -> Any:
     cache = Path(jit.get_options()["cache_dir"])
     for folder in (cache, *(cache / f"spare-{k}" for k in range(_SPARE_CACHES))):
-        failure: BaseException | None = None
         try:
-            compiled = fem.compile_form(
-                comm, form, {"scalar_type": dtype.type}, {"cache_dir": folder}
-            )
-        except Exception as error:
-            failure = error
-        messages = [m for m in comm.allgather(failure and f"{failure!r}") if m]
-        if not messages:
-            return compiled
-        if "timed out" not in messages[0]:
-            break
-    raise LmorError(
-        f"A form could not be compiled: {messages[0]}. It must be one that dolfinx.fem.form "
-        f"accepts, and {cache} must be writable."
-    ) from failure
+            # A form that FFCx refuses while it holds its lock would leave the lock behind.
+            analyze_ufl_objects([form], dtype.type)
+            options = {"scalar_type": dtype.type}, {"cache_dir": folder}
+            return fem.compile_form(MPI.COMM_SELF, form, *options)
+        except TimeoutError:
+            continue
+        except (KeyboardInterrupt, SystemExit):
+            raise
+        except BaseException as error:  # some of UFL's errors are no Exceptions
+            raise LmorError(
+                f"A form could not be compiled: {error!r}. It must be one that dolfinx.fem.form "
+                f"accepts, and {cache} must be writable."
+            ) from error
+    raise LmorError(f"Interrupted runs have left the form compiler's cache locked; delete {cache}.")

@@ -18,9 +18,9 @@ def hash_rows(values: Array) -> Array:
     return _mix(words + columns).sum(axis=1)
 
 
-def hash_set(parts: list[Array]) -> Array:
-    """128 bits (2,) for rows given by several hashes each. Those of disjoint sets add up."""
-    rows = hash_rows(np.column_stack(parts))
+def hash_set(hashes: Array) -> Array:
+    """128 bits (2,) for a set of rows of hashes. Those of disjoint sets add up."""
+    rows = hashes[:, 0] if hashes.shape[1] == 1 else hash_rows(hashes)
     return np.array([_mix(rows).sum(), _mix(rows ^ _GOLDEN).sum()])
 
 

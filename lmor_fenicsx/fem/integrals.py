@@ -1,6 +1,6 @@
 """One UFL form, assembled and hashed subdomain by subdomain."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -92,66 +92,83 @@ class PiecewiseForm:
 
     def hashes(self, label: int) -> dict[str, Array]:
         """Hashes of all that this rank's part of a subdomain is assembled from, by integrand."""
-        domain = self._pieces.space.mesh
         found: dict[str, Array] = {}
-        for region in self.regions:
-            if (rows := region.entities.get(label)) is None:
-                continue
-            cells = rows[:, ::2]
-            parts = [hash_rows(domain.geometry.x[domain.geometry.dofmaps[0][cells]])]
-            if region.measure != "cell":
-                parts.append(hash_rows(rows[:, 1::2]))
-            if self._oriented:
-                parts.append(hash_rows(domain.topology.get_cell_permutation_info()[cells]))
-            for function in region.coefficients:
-                dofmap = function.function_space.dofmap
-                values = function.x.array.reshape(-1, dofmap.bs)[dofmap.list[cells]]
-                parts.append(hash_rows(_finite(values, f"the Function {function.name!r}")))
+        for k, rows in self._rows(label, _COLUMNS).items():
+            region = self.regions[k]
+            sides = self._hash_sides(region, rows)
+            if region.measure == "interior_facet" and self._sides_are_alike(k, rows, sides):
+                sides = np.sort(sides, axis=1)
             constants = [_finite(np.array(c.value), "a Constant") for c in region.constants]
             name = digest(region.signature, constants)
-            found[name] = found.get(name, np.zeros(2, np.uint64)) + hash_set(parts)
+            found[name] = found.get(name, np.zeros(2, np.uint64)) + hash_set(sides)
         return found
 
     def assemble(self, label: int) -> list[Part]:
         """This rank's contributions to a subdomain."""
         pieces = self._pieces
         parts = []
-        if form := self._restricted(label, ("cell", "exterior_facet"), compact=True):
+        if rows := self._rows(label, ("cell", "exterior_facet")):
             dofs = pieces.dofs[label]
-            tensor = self._tensor(form)
+            tensor = self._tensor(rows, pieces.compact_space)
             tensor = tensor[: len(dofs)] if self._rank == 1 else tensor[: len(dofs), : len(dofs)]
             parts.append((pieces.global_ids(dofs), tensor))
-        if form := self._restricted(label, ("interior_facet",), compact=False):
-            tensor = self._tensor(form)
+        if rows := self._rows(label, ("interior_facet",)):
+            tensor = self._tensor(rows, pieces.whole_space)
             sizes = abs(tensor) if self._rank == 1 else abs(tensor).sum(0) + abs(tensor).sum(1)
-            dofs = self._on_facets(label, sizes)
+            dofs = self._on_facets(label, np.vstack(list(rows.values()))[:, ::2], sizes)
             tensor = tensor[dofs] if self._rank == 1 else tensor[dofs][:, dofs]
             parts.append((pieces.global_ids(dofs), tensor))
         return parts
 
-    def _on_facets(self, label: int, sizes: Array) -> Array:
+    def _on_facets(self, label: int, cells: Array, sizes: Array) -> Array:
         """The unknowns that a subdomain's dS integrals reach, from the sizes of their entries.
 
         Those of a neighbour's cell that lie off the facet may be left with round-off.
         """
-        regions = (r for r in self.regions if r.measure == "interior_facet" and label in r.entities)
-        cells = np.vstack([region.entities[label][:, ::2] for region in regions])
         nodes = self._pieces.space.dofmap.list[cells]
         dofs = self._pieces.unrolled(nodes.ravel()).reshape(*cells.shape, -1)
         negligible = sizes[dofs] <= 1e-13 * sizes[dofs].max(axis=(1, 2), keepdims=True)
         own = self._pieces.labels_with_ghosts[cells] == label
         return np.unique(dofs[own[:, :, None] | ~negligible])
 
-    def _restricted(self, label: int, measures: tuple[str, ...], compact: bool) -> Any:
-        """The C++ form over a subdomain's entities of these types; None if there are none."""
+    def _rows(self, label: int, measures: Container[str]) -> dict[int, Array]:
+        """A subdomain's entities of these types, by the number of their region."""
+        return {
+            k: region.entities[label]
+            for k, region in enumerate(self.regions)
+            if region.measure in measures and label in region.entities
+        }
+
+    def _hash_sides(self, region: Region, rows: Array) -> Array:
+        """(entities, sides) a hash of what the kernel reads from each cell."""
+        domain, cells = self._pieces.space.mesh, rows[:, ::2].ravel()
+        parts = [hash_rows(domain.geometry.x[domain.geometry.dofmaps[0][cells]])]
+        if region.measure != "cell":
+            parts.append(rows[:, 1::2].ravel().astype(np.uint64))
+        if self._oriented:
+            parts.append(domain.topology.get_cell_permutation_info()[cells].astype(np.uint64))
+        for function in region.coefficients:
+            dofmap = function.function_space.dofmap
+            values = function.x.array.reshape(-1, dofmap.bs)[dofmap.list[cells]]
+            parts.append(hash_rows(_finite(values, f"the Function {function.name!r}")))
+        return hash_rows(np.column_stack(parts)).reshape(len(rows), -1)
+
+    def _sides_are_alike(self, k: int, rows: Array, sides: Array) -> bool:
+        """Whether facets give the same with their sides in the order of their hashes.
+
+        DOLFINx chooses the "+" side by its numbering, which must not enter a key needlessly.
+        """
+        ordered = np.where(sides[:, :1] > sides[:, 1:], rows[:, [2, 3, 0, 1]], rows)
+        one, other = (self._tensor({k: each}, self._pieces.whole_space) for each in (rows, ordered))
+        excess = abs(one - other) - 1e-12 * abs(one)
+        return bool(excess.max() <= 1e-15 * abs(one).max())
+
+    def _restricted(self, rows: Mapping[int, Array], space: Any) -> Any:
+        """The C++ form over these entities."""
         domains: dict[Any, list[tuple[int, Array]]] = {}
         for k, region in enumerate(self.regions):  # DOLFINx wants them all, if only empty
-            rows = region.entities.get(label) if region.measure in measures else None
-            flat = np.zeros(0, np.int32) if rows is None else rows.ravel()
+            flat = rows[k].ravel() if k in rows else np.zeros(0, np.int32)
             domains.setdefault(fem.IntegralType[region.measure], []).append((k, flat))
-        if not any(len(flat) for pairs in domains.values() for _, flat in pairs):
-            return None
-        space = self._pieces.compact_space if compact else self._pieces.whole_space
         ffi = self._compiled.module.ffi
         return form_cpp_class(self._dtype)(
             [int(ffi.cast("uintptr_t", ffi.addressof(self._compiled.ufcx_form)))],
@@ -163,8 +180,8 @@ class PiecewiseForm:
             space.mesh,
         )
 
-    def _tensor(self, form: Any) -> Any:
-        dofmap = form.function_spaces[0].dofmap
+    def _tensor(self, rows: Mapping[int, Array], space: Any) -> Any:
+        form, dofmap = self._restricted(rows, space), space.dofmap
         data = cpp.fem.pack_constants(form), cpp.fem.pack_coefficients(form)
         if self._rank == 1:
             vector = np.zeros(dofmap.index_map.size_local * dofmap.bs, self._dtype)

@@ -32,10 +32,10 @@ class Estimator:
     def __init__(self, operators: Operators, spaces: Spaces) -> None:
         self._operators, self._spaces = operators, spaces
         self._cells: Stage[Directed, CellResidual, float] = operators.stage(
-            "residuals", first, lambda residual: residual.defect
+            "residuals", first, lambda residual: residual.defect, cheap=True
         )
         self._patches: Stage[DirectedPatch, PatchResidual, None] = operators.stage(
-            "residuals", lambda item: item[0]
+            "residuals", lambda item: item[0], cheap=True
         )
 
     def bounds(

@@ -61,9 +61,10 @@ class Operators:
         name: str,
         subdomains: Callable[[Any], tuple[int, ...]],
         summarize: Callable[[Any], Any] = lambda _: None,
+        cheap: bool = False,
     ) -> Stage[Any, Any, Any]:
         """A new stage on this problem's ranks."""
-        return Stage(self.context, name, subdomains, self.source.owners, summarize)
+        return Stage(self.context, name, subdomains, self.source.owners, summarize, cheap)
 
     @property
     def outlines(self) -> Mapping[int, Outline]:

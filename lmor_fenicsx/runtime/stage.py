@@ -35,6 +35,7 @@ class Stage[Item, Result, Summary]:
         subdomains: An item's subdomains. The owner of the first one owns the item.
         owners: The rank of each subdomain.
         summarize: What all ranks are told of a result.
+        cheap: Whether results are too bulky for their cost to be kept once they are dropped.
     """
 
     def __init__(
@@ -44,9 +45,10 @@ class Stage[Item, Result, Summary]:
         subdomains: Callable[[Item], tuple[int, ...]],
         owners: Mapping[int, int],
         summarize: Callable[[Result], Summary],
+        cheap: bool = False,
     ) -> None:
         self._context, self._name, self._summarize = context, name, summarize
-        self._subdomains, self._owners = subdomains, owners
+        self._subdomains, self._owners, self._cheap = subdomains, owners, cheap
         self.keys: dict[Item, str] = {}
         self.summaries: dict[Item, Summary] = {}
         self.results: dict[Item, Result] = {}
@@ -126,8 +128,9 @@ class Stage[Item, Result, Summary]:
         for item in items:
             key = self.keys.pop(item)
             del self.summaries[item]
-            if item in self.results:
-                self._context.store.retire(key, self.results.pop(item))
+            result = self.results.pop(item, None)
+            if result is not None and not self._cheap:
+                self._context.store.retire(key, result)
 
 
 @contextmanager

@@ -159,9 +159,9 @@ def _greedy(sets: list[_Snapshots], product: Any, tol: float) -> Array:
     """Add the worst approximated snapshots, until none has an error above `tol`."""
     basis = np.zeros((product.shape[0], 0))
     while True:
-        errors = [snapshots.errors() for snapshots in sets]
-        worst = int(np.argmax([e.max() for e in errors]))
-        largest = errors[worst].max()
+        errors = np.array([snapshots.errors().max() for snapshots in sets])
+        largest = errors.max()
+        worst = int(np.argmax(errors >= 0.999 * largest))  # round-off must not break a tie
         if largest <= tol:
             return basis
         # All leading modes of the worst parameter at once, to spare rounds.

@@ -66,7 +66,7 @@ with warnings.catch_warnings(record=True) as caught:
     check(model, problem.solve({"mu": 1e6}), 1e-3)
     finest = problem.solve(good, tol=1e-16)
     assert not finest.certified and model.true_error(finest) <= finest.error < 1e-9
-    idle = model.problem((4, 4), options=lmor.Options(training_tol=0.5, max_enrichments=0))
+    idle = model.problem((4, 4), options=lmor.Options(training_tol=0.05, max_enrichments=0))
     check(model, idle.solve(good), 1.0)
 texts = [str(warning.message) for warning in caught if warning.category is lmor.LmorWarning]
 assert len(texts) == 3, texts
