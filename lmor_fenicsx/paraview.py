@@ -48,9 +48,20 @@ def write_paraview(path: str | os.PathLike[str], /, *fields: Field, **named: Fie
         **named: Likewise, under the names given.
     """
     given = [(getattr(field, "name", ""), field) for field in fields] + list(named.items())
-    domain = _common_mesh(given)
+    comm, file = _common_mesh(given).comm, vtu_path(path)
+    write_pieces(comm, file, vtu_piece(given))
+
+
+def vtu_path(path: Any) -> Path:
+    """The path, if it names a .vtu file."""
     if not isinstance(path, str | os.PathLike) or Path(path).suffix != ".vtu":
         raise LmorError(f"The path is {path!r}; pass one that ends in .vtu.")
+    return Path(path)
+
+
+def vtu_piece(given: Sequence[tuple[str, Field]]) -> bytes:
+    """The XML for this rank's part of named fields on one mesh. Collective."""
+    domain = _common_mesh(given)
     parts = [part for name, field in given for part in real_parts(name, field)]
     names = [name for name, _ in parts]
     if repeated := [name for name in names if names.count(name) > 1]:
@@ -64,7 +75,7 @@ def write_paraview(path: str | os.PathLike[str], /, *fields: Field, **named: Fie
     on_points = {name: nodal_values(f, space) for name, f in nodal.items()}
     with together(domain.comm):
         piece = _piece(space, on_points, on_cells)
-    _write_in_turn(domain.comm, Path(path), piece)
+    return piece
 
 
 def real_parts(name: str, field: Field) -> Iterator[tuple[str, Field]]:
@@ -219,7 +230,7 @@ def _data_array(name: str, values: Array) -> str:
     )
 
 
-def _write_in_turn(comm: MPI.Intracomm, path: Path, piece: bytes) -> None:
+def write_pieces(comm: MPI.Intracomm, path: Path, piece: bytes) -> None:
     """Rank 0 writes each rank's piece, and holds one at a time."""
     for rank in range(comm.size):
         texts = comm.gather(piece if comm.rank == rank else None)
