@@ -5,6 +5,7 @@ from mpi4py import MPI as _MPI  # noqa: F401  (loads the MPI library that DOLFIN
 from lmor_fenicsx import plot
 from lmor_fenicsx.errors import LmorError, LmorWarning
 from lmor_fenicsx.linalg.range_finder import randomized_range_finder
+from lmor_fenicsx.meshed_problem import GeometryProblem, MeshedProblem
 from lmor_fenicsx.meshing import TaggedMesh, read_mesh
 from lmor_fenicsx.options import Options
 from lmor_fenicsx.parameters import Range
@@ -14,9 +15,11 @@ from lmor_fenicsx.runtime.store import Store
 from lmor_fenicsx.solution import Solution
 
 __all__ = [
+    "GeometryProblem",
     "LmorError",
     "LmorWarning",
     "LocalizedProblem",
+    "MeshedProblem",
     "Options",
     "Range",
     "Solution",

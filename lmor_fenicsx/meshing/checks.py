@@ -38,8 +38,9 @@ def check_mesh(arrays: MeshArrays) -> list[str]:
     if (cells_at_facet > 2).any():
         cell, side = np.argwhere(cells_at_facet > 2)[0]
         raise LmorError(
-            f"More than two cells share the facet at {_place(vertices[cell, topology[-2][side]])}. "
-            "Remove the surface or volume that is there twice; branching shells are not supported."
+            f"More than two cells share the facet at {place_of(vertices[cell, topology[-2][side]])}"
+            ". Remove the surface or volume that is there twice; branching shells are not "
+            "supported."
         )
 
     cells, sides = np.nonzero(cells_at_facet == 1)
@@ -51,16 +52,17 @@ def check_mesh(arrays: MeshArrays) -> list[str]:
     apart = facets[part[cells[facets]] != part[others]]
     if len(apart):
         raise LmorError(
-            f"Parts of the mesh touch or overlap at {_place(midpoints[apart[:1]])} but share no "
+            f"Parts of the mesh touch or overlap at {place_of(midpoints[apart[:1]])} but share no "
             f"nodes there, so nothing would flow between them. {JOIN}"
         )
     return [
-        f"Cells touch at {_place(midpoints[facets[:1]])} but share no nodes there, which acts as a "
-        f"crack. If none is intended, the parts on its two sides are not joined. {JOIN}"
+        f"Cells touch at {place_of(midpoints[facets[:1]])} but share no nodes there, which acts as "
+        f"a crack. If none is intended, the parts on its two sides are not joined. {JOIN}"
     ]
 
 
-def _place(points: Points) -> str:
+def place_of(points: Points) -> str:
+    """The mean of points, for a message."""
     return "(" + ", ".join(f"{x:.6g}" for x in points.mean(axis=0)) + ")"
 
 
@@ -83,7 +85,7 @@ def _require_extent(vertices: Points, dim: int) -> None:
     if len(flat):
         raise LmorError(
             f"The mesh has cells of zero {'area' if dim == 2 else 'volume'} ({len(flat)} in all), "
-            f"one at {_place(vertices[flat[0]])}. Look for duplicate points or curves there, and "
+            f"one at {place_of(vertices[flat[0]])}. Look for duplicate points or curves there, and "
             "mesh again."
         )
 

@@ -124,9 +124,9 @@ def create_tagged_mesh(arrays: MeshArrays | None, comm: MPI.Comm) -> TaggedMesh:
     subdomains = labels.subdomains
     return TaggedMesh(
         mesh,
-        _mesh_tags(mesh, dim, labels.cell_values, "cell_tags"),
-        _mesh_tags(mesh, dim - 1, labels.facet_values, "facet_tags"),
-        None if subdomains is None else _mesh_tags(mesh, dim, subdomains, "subdomains"),
+        mesh_tags(mesh, dim, labels.cell_values, "cell_tags"),
+        mesh_tags(mesh, dim - 1, labels.facet_values, "facet_tags"),
+        None if subdomains is None else mesh_tags(mesh, dim, subdomains, "subdomains"),
         labels.groups,
         members,
         labels.hidden,
@@ -218,7 +218,8 @@ def _create_mesh(arrays: MeshArrays | None, comm: MPI.Comm) -> Mesh:
     return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
 
 
-def _mesh_tags(mesh: Mesh, dim: int, values: Indices, name: str) -> MeshTags:
+def mesh_tags(mesh: Mesh, dim: int, values: Indices, name: str) -> MeshTags:
+    """Tags for the entities whose value is not negative."""
     entities = np.flatnonzero(values >= 0).astype(np.int32)
     tags = dolfinx.mesh.meshtags(mesh, dim, entities, values[entities].astype(np.int32))
     tags.name = name

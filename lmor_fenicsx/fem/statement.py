@@ -1,0 +1,154 @@
+"""What the user's function of a mesh returns, checked and compiled for one subdomain."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.fem.forms import Sum, read_bcs, read_forms, tags_of
+from lmor_fenicsx.fem.integrals import Part
+from lmor_fenicsx.fem.pieces import Pieces
+from lmor_fenicsx.fem.positions import Positions
+from lmor_fenicsx.fem.terms import Terms
+from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.runtime.records import digest
+
+_ENTRIES = ("a", "L", "bcs", "product", "outputs")
+
+
+class Statement:
+    """A problem on a serial mesh that is one subdomain of a larger model.
+
+    Args:
+        stated: `(a, L)`, `(a, L, bcs)`, or a dict that may also have "product" and "outputs".
+        domain: The mesh.
+        cut: Its facets that lie inside the model. No `ds` integrates over them.
+    """
+
+    def __init__(self, stated: Any, domain: mesh.Mesh, cut: Array) -> None:
+        if isinstance(stated, tuple) and len(stated) in (2, 3):
+            stated = dict(zip(_ENTRIES, stated, strict=False))
+        if not (isinstance(stated, Mapping) and {"a", "L"} <= stated.keys() <= {*_ENTRIES}):
+            what = f"the keys {list(stated)}" if isinstance(stated, Mapping) else type(stated)
+            raise LmorError(
+                f"`forms` returned {what}; return (a, L), (a, L, bcs), or a dict with the keys "
+                '"a", "L" and, if wanted, "bcs", "product" and "outputs".'
+            )
+        given = [_rehomed(stated.get(name), domain) for name in ("a", "L", "product", "outputs")]
+        self.forms = forms = read_forms(*given)
+        if forms.space.mesh is not domain:
+            raise LmorError(
+                "`forms` used a mesh of its own; make the space on the one it is given."
+            )
+        if not _is_continuous(forms.space.ufl_element()):
+            raise LmorError("The space is discontinuous; use a conforming element.")
+        self.bcs = read_bcs(stated.get("bcs"), forms.space)
+        sums = (*forms.matrices, *forms.loads, *forms.outputs.values())
+        self._all = [term for terms in sums for term in terms]
+        for _, form in self._all:
+            _refuse_sheets_on_cuts(form, cut)
+        dim = domain.topology.dim
+        count = domain.topology.index_map(dim).size_local
+        self._pieces = Pieces(forms.space, np.zeros(count, np.int64))
+        self._cut = np.isin(domain.topology.connectivity(dim, dim - 1).array, cut).reshape(
+            count, -1
+        )
+
+    @cached_property
+    def terms(self) -> Terms:
+        """The matrices, then the loads."""
+        return self._compiled([*self.forms.matrices, *self.forms.loads])
+
+    @cached_property
+    def outputs(self) -> Terms:
+        """The outputs."""
+        return self._compiled(list(self.forms.outputs.values()))
+
+    @property
+    def shape(self) -> tuple[Any, ...]:
+        """What must be the same in all subdomains."""
+        forms = self.forms
+        fixed = [[theta is None for theta in each] for each in (forms.thetas, forms.load_thetas)]
+        return repr(forms.space.ufl_element()), fixed, bool(forms.matrices[-1]), list(forms.outputs)
+
+    def fingerprint(self) -> str:
+        """A hash of the forms and of all values in them, whether they have cells here or not."""
+        forms = [
+            (factor, form.signature(), [np.array(c.value) for c in form.constants()])
+            for factor, form in self._all
+        ]
+        functions = [f.x.array for _, form in self._all for f in form.coefficients()]
+        conditions = [_data(bc) for bc in self.bcs], self.constraints()
+        return digest(self.shape, forms, functions, conditions, self.hashes())
+
+    def hashes(self) -> tuple[str, str]:
+        """Hashes of what the terms and the outputs are assembled from; "" for no outputs."""
+        counts = len(self.forms.matrices), len(self.terms)
+        outputs = digest(len(self.outputs), self.outputs.hashes(0)) if len(self.outputs) else ""
+        return digest(counts, self.terms.hashes(0)), outputs
+
+    def positions(self) -> tuple[Array, Array]:
+        """The points (n, 3) and kinds (n,) of all unknowns."""
+        return Positions(self.forms.space).of(*self._pieces.a_cell_of_each_dof(0))
+
+    def constraints(self) -> tuple[Array, Array]:
+        """For each unknown the last condition on it, counted from 1 or else 0, and its value."""
+        size = len(self._pieces.dofs[0])
+        conditions = np.zeros(size, np.int32)
+        values = np.zeros(size, np.result_type(float, *(_data(bc).dtype for bc in self.bcs)))
+        for k, bc in enumerate(self.bcs, start=1):
+            dofs, own = bc.dof_indices()[0], np.zeros(size, _data(bc).dtype)
+            bc.set(own)
+            conditions[dofs], values[dofs] = k, own[dofs]
+        return conditions, values
+
+    def assemble(self) -> tuple[list[list[Part]], list[list[Part]]]:
+        """The parts of each matrix and of each load."""
+        parts, count = self.terms.assemble(0), len(self.forms.matrices)
+        return parts[:count], parts[count:]
+
+    def _compiled(self, sums: list[Sum]) -> Terms:
+        terms = Terms(sums, self._pieces, self.forms.dtype)
+        terms.leave_out(self._cut)
+        return terms
+
+
+def _data(bc: fem.DirichletBC) -> Array:
+    return np.asarray(bc.g.value if hasattr(bc.g, "value") else bc.g.x.array)
+
+
+def _is_continuous(element: Any) -> bool:
+    if element.is_mixed:
+        return all(map(_is_continuous, element.sub_elements))
+    return not element.discontinuous
+
+
+def _rehomed(value: Any, domain: mesh.Mesh) -> Any:
+    """The forms in a nest of containers, with copies of the Constants made on other meshes."""
+    if isinstance(value, Mapping):
+        return {name: _rehomed(item, domain) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_rehomed(item, domain) for item in value]
+    if not isinstance(value, ufl.Form):
+        return value
+    constants = [c for c in value.constants() if isinstance(c, fem.Constant)]
+    if all(c.ufl_domain() is domain.ufl_domain() for c in constants):
+        return value
+    # All are copied, so that they keep their order, on which the form's signature depends.
+    return ufl.replace(value, {c: fem.Constant(domain, np.array(c.value)) for c in constants})
+
+
+def _refuse_sheets_on_cuts(form: ufl.Form, cut: Array) -> None:
+    for integral in form.integrals_by_type("interior_facet"):
+        tags, wanted = tags_of(form, "interior_facet"), integral.subdomain_id()
+        if not isinstance(tags, mesh.MeshTags):
+            raise LmorError("A dS measure has lists of entities; give it MeshTags.")
+        if np.isin(tags.indices[np.isin(tags.values, wanted)], cut).any():
+            raise LmorError(
+                f"dS({wanted}) has facets on a cut between subdomains, where only one side is at "
+                "hand. Move the cut off them."
+            )
