@@ -9,7 +9,7 @@ import pytest
 PACKAGE = "lmor_fenicsx"
 SOURCE = Path(__file__).resolve().parents[1] / PACKAGE
 
-# From the bottom up. Modules at the package's top that are not listed lie above all of these.
+# From the bottom up. Modules at the package's top that are not listed join the last layer.
 LAYERS = [
     {"errors", "options", "parameters"},
     {"linalg"},
@@ -21,12 +21,13 @@ LAYERS = [
     {"pipeline"},
     {"fem"},
     {"physics", "meshing", "pcb"},
+    {"toolbox"},
 ]
 FENICS = {"basix", "dolfinx", "ffcx", "ufl"}
 
 
 def height(name):
-    return next((k for k, layer in enumerate(LAYERS) if name in layer), len(LAYERS))
+    return next((k for k, layer in enumerate(LAYERS) if name in layer), len(LAYERS) - 1)
 
 
 def imports(source, package):
