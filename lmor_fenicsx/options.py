@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Integral, Real
-from typing import Any, Literal
+from typing import Any, Literal, get_args, get_origin
 
 from lmor_fenicsx.errors import LmorError
 
@@ -21,6 +21,20 @@ class Options:
         marking: Dörfler's fraction: a step enriches where this share of the squared bound arises.
         coercivity: A lower bound of `|a(v, v)| / product(v, v)`, as a number or a function of the
             parameters. With it, errors in a given `product` are certified.
+        decomposition: "wirebasket" extends vertex and edge functions into the faces around them;
+            "basic" extends them by zero.
+        training: How interface spaces are found. "range_finder" is randomized and adaptive,
+            "optimal" is the SVD by SLEPc, "snapshots" compresses solutions for random boundary
+            values by a greedy search, and "none" leaves them to enrichment.
+        cell_training: "greedy" fits cell spaces to the interface spaces; "transfer" adds the range
+            of a transfer operator on the surrounding patch.
+        estimator: "computed" is the localized bound with computed constants. The others are the
+            thesis' estimators, for comparison.
+        relative: The relative error is `Δ / (‖ũ‖ − Δ)` if "new", and `2 Δ / ‖ũ‖` if "classic".
+        splitting: Residual norms come from orthonormal bases if "stable", else from Gram matrices.
+        enrichment: "residual" solves on patches with zero outer values; "coupled" solves on each
+            patch together with the whole reduced space.
+        clean_up: Whether to drop vectors from enrichment that solutions no longer need.
         local_solver: "dense" works on condensed subdomains, "sparse" factorizes whole patches
             with MUMPS, and "auto" takes the cheaper one for each patch.
         ranks_per_group: So many ranks share each local factorization. It must divide the size of
@@ -34,6 +48,14 @@ class Options:
     max_enrichments: int = 100
     marking: float = 0.7
     coercivity: float | Callable[[Mapping[str, float]], float] | None = None
+    decomposition: Literal["wirebasket", "basic"] = "wirebasket"
+    training: Literal["range_finder", "optimal", "snapshots", "none"] = "range_finder"
+    cell_training: Literal["greedy", "transfer"] = "greedy"
+    estimator: Literal["computed", "global", "localized", "localized_sum"] = "computed"
+    relative: Literal["new", "classic"] = "new"
+    splitting: Literal["stable", "gram"] = "stable"
+    enrichment: Literal["residual", "coupled"] = "residual"
+    clean_up: bool = True
     local_solver: Literal["auto", "dense", "sparse"] = "auto"
     ranks_per_group: int = 1
     seed: int = 0
@@ -59,14 +81,15 @@ class Options:
                 or is_positive(self.coercivity),
                 "a positive number or a function of the parameters",
             ),
-            "local_solver": (
-                self.local_solver in ("auto", "dense", "sparse"),
-                '"auto", "dense" or "sparse"',
-            ),
+            "clean_up": (isinstance(self.clean_up, bool), "True or False"),
             "ranks_per_group": (is_count(self.ranks_per_group, 1), "a positive count"),
             "seed": (is_count(self.seed, 0), "a whole number, not negative"),
             "progress": (self.progress in (None, True, False), "True, False or None"),
         }
+        for field in fields(self):
+            if get_origin(field.type) is Literal:
+                choices = get_args(field.type)
+                rules[field.name] = getattr(self, field.name) in choices, f"one of {choices}"
         for name, (holds, expected) in rules.items():
             if not holds:
                 raise LmorError(f"The option {name} is {getattr(self, name)!r}; pass {expected}.")
