@@ -123,7 +123,8 @@ def randomized_range_finder(
     Raises:
         LmorError: For bad options, shapes that do not fit, or an operator that gives NaN.
     """
-    _check_options(tol, size, block_size, sampling)
+    check_goal(tol, size)
+    _check_options(block_size, sampling)
     check_probability(failure_probability)
     operator = as_operator(T)
     m, n = operator.shape
@@ -278,13 +279,17 @@ class _Search:
         return RangeApproximation(basis, estimate, self.evaluations, weights, adjoint_evaluations)
 
 
-def _check_options(tol: Any, size: Any, block_size: Any, sampling: Any) -> None:
+def check_goal(tol: Any, size: Any) -> None:
+    """Raise unless a tolerance, a size or both say which basis is wanted."""
     if tol is None and size is None:
-        raise LmorError("The range finder needs a goal; pass `tol`, `size` or both.")
+        raise LmorError("The search for a basis needs a goal; pass `tol`, `size` or both.")
     if tol is not None and not (isinstance(tol, Real) and float(tol) >= 0):
         raise LmorError(f"`tol` is {tol!r}; pass a number that is zero or positive.")
     if size is not None:
         check_count("size", size, 0)
+
+
+def _check_options(block_size: Any, sampling: Any) -> None:
     if block_size is not None:
         check_count("block_size", block_size, 1)
     if sampling not in ("product", "coefficients"):
