@@ -15,6 +15,9 @@ from lmor_fenicsx.runtime.collective import together
 
 _SPARE_CACHES = 3
 
+# A model that is meshed locally states the same forms on each subdomain's mesh.
+_KERNELS: dict[tuple[str, np.dtype[Any], Path], Any] = {}
+
 
 def compile_form(comm: MPI.Intracomm, form: ufl.Form, dtype: np.dtype[Any]) -> Any:
     """FFCx's kernels for a form. Collective.
@@ -32,12 +35,16 @@ def compile_form(comm: MPI.Intracomm, form: ufl.Form, dtype: np.dtype[Any]) -> A
 
 def _compile(form: ufl.Form, dtype: np.dtype[Any]) -> Any:
     cache = Path(jit.get_options()["cache_dir"])
+    if (key := (form.signature(), dtype, cache)) in _KERNELS:
+        return _KERNELS[key]
     for folder in (cache, *(cache / f"spare-{k}" for k in range(_SPARE_CACHES))):
         try:
             # A form that FFCx refuses while it holds its lock would leave the lock behind.
             analyze_ufl_objects([form], dtype.type)
             options = {"scalar_type": dtype.type}, {"cache_dir": folder}
-            return fem.compile_form(MPI.COMM_SELF, form, *options)
+            compiled = fem.compile_form(MPI.COMM_SELF, form, *options)
+            compiled.ufl_form = None  # it would keep its mesh alive
+            return _KERNELS.setdefault(key, compiled)
         except TimeoutError:
             continue
         except (KeyboardInterrupt, SystemExit):
