@@ -71,6 +71,10 @@ class DenseProblem(LocalProblem):
         """`N⁻¹ rhs`."""
         return backward(self.neumann_factor, forward(self.neumann_factor, rhs))
 
+    def outer_factor(self) -> Array:
+        """The trailing part of `N`'s factor."""
+        return np.asfortranarray(self.neumann_factor[self.outer, self.outer])
+
     def energy(self, vectors: Array) -> Array:
         """`K vectors`."""
         return self.matrix[self.inner, self.inner] @ vectors

@@ -61,6 +61,10 @@ class LocalProblem(ABC):
         """Solve on all unknowns. Only for an energy."""
 
     @abstractmethod
+    def outer_factor(self) -> Array:
+        """The dense Cholesky factor of the least energy that outer values can have."""
+
+    @abstractmethod
     def energy(self, vectors: Array) -> Array:
         """`K vectors`, for columns on the inner unknowns."""
 

@@ -10,8 +10,8 @@ import scipy.sparse
 from lmor_fenicsx.decomposition.block import Block, consecutive, indices
 from lmor_fenicsx.decomposition.local_problem import LocalProblem
 from lmor_fenicsx.decomposition.topology import Patch
-from lmor_fenicsx.linalg.dense import LARGEST_SHIFT, SHIFT, Array, adjoint
-from lmor_fenicsx.linalg.factorization import Solve, dual_factor, factorized
+from lmor_fenicsx.linalg.dense import LARGEST_SHIFT, SHIFT, Array, adjoint, cholesky
+from lmor_fenicsx.linalg.factorization import Solve, dual_factor, factorized, schur_complement
 from lmor_fenicsx.parameters import Weights
 
 
@@ -59,6 +59,12 @@ class SparseProblem(LocalProblem):
     def solve_neumann(self, rhs: Array) -> Array:
         """Solve on all unknowns."""
         return self._solve("neumann", slice(None), rhs)
+
+    def outer_factor(self) -> Array:
+        """From a Schur complement, which the default training does without."""
+        if not self.patch.outer:
+            return np.zeros((0, 0))
+        return cholesky(schur_complement(self.neumann, self.free.stop, hermitian=True)[0])
 
     def energy(self, vectors: Array) -> Array:
         """`K vectors`, by a solve in each subdomain that they touch."""

@@ -66,6 +66,17 @@ class Topology:
                 if not at_a_point:
                     self.interfaces[entity] = Patch(set().union(*above), outlines)
 
+    def around(self, subdomains: Iterable[int]) -> Patch:
+        """These subdomains, and all that share an unknown with them."""
+        members = set(subdomains)
+        entities = (entity for label in members for entity in self.outlines[label].entities)
+        return Patch(members.union(*entities), self.outlines)
+
+    @cached_property
+    def neighbourhoods(self) -> dict[int, Patch]:
+        """For each subdomain, the patch on which its cell space can be trained."""
+        return {label: self.around([label]) for label in self.outlines}
+
 
 def shape_of(outlines: Mapping[int, Outline]) -> dict[int, tuple[object, ...]]:
     """All that a topology depends on."""

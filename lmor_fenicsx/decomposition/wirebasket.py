@@ -39,11 +39,14 @@ class Wirebasket:
     diagonals: Array
 
 
-def create_wirebasket(block: Block) -> Wirebasket:
-    """Build the decomposition from the positions of a block's shared unknowns."""
+def create_wirebasket(block: Block, basic: bool = False) -> Wirebasket:
+    """Build the decomposition from the positions of a block's shared unknowns.
+
+    The `basic` one has `X = 0`. The bound needs a smooth partition of unity in either case.
+    """
     outline = block.outline
     covers = {entity: _covers(entity, outline.entities) for entity in outline.entities}
-    step = _step(outline, covers, block.points, block.kinds)
+    step = _step(outline, dict.fromkeys(covers, []) if basic else covers, block.points, block.kinds)
     # A partition of unity multiplies all components alike, whatever they evaluate.
     spread = _step(outline, covers, block.points, np.zeros_like(block.kinds))
     unity = {}

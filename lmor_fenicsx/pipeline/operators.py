@@ -80,14 +80,18 @@ class Operators:
             {label: key_of("block", pair[0]) for label, pair in keys.items()},
             lambda labels: self.source.blocks(labels).pop,
         )
+        options = self.context.options
+        basic = options.decomposition == "basic"
         self.wirebaskets.update(
-            {label: key_of("wirebasket", key) for label, key in self.blocks.keys.items()},
-            lambda _: lambda label: create_wirebasket(self.blocks.results[label]),
+            {label: key_of("wirebasket", key, basic) for label, key in self.blocks.keys.items()},
+            lambda _: lambda label: create_wirebasket(self.blocks.results[label], basic),
         )
         self._patch_terms, self._term_groups = {}, set()
         if not hasattr(self, "topology") or self.topology.shape != shape_of(self.outlines):
             self.topology = Topology(self.outlines)
             patches = [*self.topology.interfaces.values(), *self.topology.patches.values()]
+            if options.cell_training == "transfer":
+                patches += self.topology.neighbourhoods.values()
             self._sparse = {patch.subdomains for patch in patches if self._is_sparse(patch)}
             self._dense_subdomains = {
                 label

@@ -16,7 +16,8 @@ from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.pipeline.frame import Frame
 from lmor_fenicsx.pipeline.operators import Operators, single
 from lmor_fenicsx.runtime.stage import Stage, key_of
-from lmor_fenicsx.training.cells import CellSpace, Projection, create_cell_space
+from lmor_fenicsx.training.cell_transfer import train_cell
+from lmor_fenicsx.training.cells import CellSpace, Projection, create_cell_space, is_exact
 from lmor_fenicsx.training.interface import Vectors, create_vectors, no_vectors, train_interface
 from lmor_fenicsx.training.reduced_system import ReducedSystem
 
@@ -46,6 +47,7 @@ class Spaces:
 
     Attributes:
         trained: By interface.
+        trained_cells: By subdomain, where a transfer operator trains the cell space.
         constants: By maximal entity.
         enriched: By interface, or by `(label,)` for a cell space. Kept while the key stands.
         bases: By interface: an orthonormal basis of all three.
@@ -57,8 +59,11 @@ class Spaces:
 
     def __init__(self, operators: Operators) -> None:
         self._operators = operators
+        self._options = options = operators.context.options
         stage = operators.stage
-        self.trained: Stage[Entity, Vectors, Label] = stage("trainings", tuple, _label)
+        work = "bases" if options.training == "none" else "trainings"
+        self.trained: Stage[Entity, Vectors, Label] = stage(work, tuple, _label)
+        self.trained_cells: Stage[int, Vectors, Label] = stage("cell_trainings", single, _label)
         self.constants: Stage[Entity, Constants, Proof] = stage("constants", tuple, _proof)
         self.enriched: Stage[Entity, Vectors, Label] = stage("bases", tuple, _label)
         self.bases: Stage[Entity, Vectors, Label] = stage("bases", tuple, _label)
@@ -70,11 +75,22 @@ class Spaces:
         """Bring everything up to date. Spaces trained to a tighter tolerance are kept."""
         self._train(frame, tol)
         self._prove(frame)
-        operators = self._operators
+        self._complete(frame, tol)
+
+    def prepare_unproven(self, frame: Frame, tol: float, cell_tol: float) -> None:
+        """For a study of training alone: no constants, and so none of their vectors."""
+        self._train(frame, tol)
+        self._complete(frame, cell_tol)
+
+    def _complete(self, frame: Frame, tol: float) -> None:
+        operators, options = self._operators, self._options
+        if options.cell_training == "transfer":
+            self._train_cells(frame, tol)
         keys = dict(self.trained.keys)
         keys.update({(label,): key for label, key in operators.blocks.keys.items()})
+        variant = options.decomposition, options.training, options.cell_training
         self.enriched.update(
-            {entity: key_of("enriched", entity, key) for entity, key in keys.items()},
+            {entity: key_of("enriched", entity, key, variant) for entity, key in keys.items()},
             lambda _: lambda entity: no_vectors(self._size(entity)),
         )
         self.rebuild(frame, tol)
@@ -116,41 +132,79 @@ class Spaces:
     def _train(self, frame: Frame, tol: float) -> None:
         operators = self._operators
         patches = operators.topology.interfaces
-        seed = int(operators.context.options.seed)
-        keys = {
-            entity: key_of(
-                "trained",
-                entity,
-                operators.keys(patch.subdomains),
-                frame.pairs(operators.terms(patch.subdomains)),
-                seed,
-            )
-            for entity, patch in patches.items()
-        }
+        keys = {e: self._training_key(frame, e, patch) for e, patch in patches.items()}
 
         def plan(entities: list[Entity]) -> Callable[[Entity], Vectors]:
-            weights = {
-                e: list(operators.distinct(patches[e].subdomains, frame.training).values())
-                for e in entities
-            }
-            problems = operators.problems(
-                (patches[e], each)
-                for e in entities
-                for w in weights[e]
-                for each in (w, frame.norm(w))
-            )
+            if self._options.training == "none":
+                return lambda entity: no_vectors(self._size(entity))
+            problems = self._training_problems(frame, [patches[e] for e in entities])
             wirebaskets = operators.wirebaskets.fetch(
                 label for e in entities for label in patches[e].subdomains
             )
             return lambda e: train_interface(
                 e,
                 patch_step(patches[e], wirebaskets),
-                _with_norms(problems, patches[e], weights[e], frame),
+                problems(patches[e]),
                 tol,
                 np.random.default_rng(int(keys[e], 16)),
+                self._options.training,
             )
 
         self.trained.update(keys, plan, accept=lambda label: label.tol <= tol)
+
+    def _train_cells(self, frame: Frame, tol: float) -> None:
+        operators, method = self._operators, self._options.training
+        patches = operators.topology.neighbourhoods
+        keys = {
+            label: self._training_key(frame, (label,), patch)
+            for label, patch in patches.items()
+            if not is_exact(operators.outlines[label])
+        }
+
+        def plan(labels: list[int]) -> Callable[[int], Vectors]:
+            problems = self._training_problems(frame, [patches[label] for label in labels])
+
+            def train(label: int) -> Vectors:
+                own = frame.pairs(operators.outlines[label].terms)
+                return train_cell(
+                    operators.blocks.results[label],
+                    own[len(own) // 2][0],
+                    frame.pairs(operators.terms(patches[label].subdomains)),
+                    problems(patches[label]),
+                    tol,
+                    np.random.default_rng(int(keys[label], 16)),
+                    "range_finder" if method == "none" else method,
+                )
+
+            return train
+
+        self.trained_cells.update(keys, plan, accept=lambda label: label.tol <= tol)
+
+    def _training_key(self, frame: Frame, entity: Entity, patch: Patch) -> str:
+        operators, options = self._operators, self._options
+        return key_of(
+            "trained",
+            entity,
+            operators.keys(patch.subdomains),
+            frame.pairs(operators.terms(patch.subdomains)),
+            (int(options.seed), options.training, options.decomposition),
+        )
+
+    def _training_problems(
+        self, frame: Frame, patches: list[Patch]
+    ) -> Callable[[Patch], Iterator[tuple[LocalProblem, LocalProblem]]]:
+        """For each of these patches, its problem and its norm at each training parameter."""
+
+        def weights(patch: Patch) -> Iterable[Weights]:
+            return self._operators.distinct(patch.subdomains, frame.training).values()
+
+        problems = self._operators.problems(
+            (patch, each)
+            for patch in patches
+            for w in weights(patch)
+            for each in (w, frame.norm(w))
+        )
+        return lambda patch: _with_norms(problems, patch, weights(patch), frame)
 
     def _prove(self, frame: Frame) -> None:
         operators = self._operators
@@ -161,6 +215,7 @@ class Spaces:
                 "constants",
                 name,
                 operators.keys(name),
+                self._options.decomposition,
                 list(references[name]),
                 [trained[entity].token for entity in patch.inner if entity in trained],
             )
@@ -186,7 +241,7 @@ class Spaces:
         operators, proofs = self._operators, self.constants.summaries
         typical = frame.norm(frame.training[len(frame.training) // 2])
         donors: dict[Entity, list[Entity]] = {entity: [] for entity in self.trained.keys}
-        for name in operators.topology.patches:
+        for name in (name for name in operators.topology.patches if name in proofs):
             for entity in proofs[name].tokens:
                 donors[entity].append(name)
         keys = {
@@ -220,11 +275,12 @@ class Spaces:
         self.bases.update(keys, plan)
 
     def _extend(self, frame: Frame, tol: float) -> None:
-        operators, labels = self._operators, self.bases.summaries
+        operators, labels, trained = self._operators, self.bases.summaries, self.trained_cells
         keys = {
             label: key_of(
                 "cell space",
-                operators.blocks.keys[label],
+                operators.wirebaskets.keys[label],
+                trained.summaries[label].token if label in trained.keys else None,
                 frame.pairs(outline.terms),
                 [labels[entity].token for entity in outline.entities if entity in labels],
                 self.enriched.summaries[label,].token,
@@ -245,6 +301,7 @@ class Spaces:
                     extended_bases(step, outline.slices, columns),
                     np.concatenate([[], *(bases[e].importance for e in outline.entities)]),
                     frame.pairs(outline.terms),
+                    trained.results.get(label, no_vectors(outline.interior)).columns,
                     self.enriched.results[label,].columns,
                     tol,
                 )

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lmor_fenicsx.decomposition.block import Block
+from lmor_fenicsx.decomposition.block import Block, Outline
 from lmor_fenicsx.linalg.dense import Array, adjoint, cholesky, column_products, forward
 from lmor_fenicsx.linalg.factorization import factorized, inverse_norm
 from lmor_fenicsx.linalg.orthonormalization import extend_basis
@@ -61,6 +61,7 @@ def create_cell_space(
     traces: Array,
     importance: Array,
     training: Sequence[tuple[Weights, Weights]],
+    trained: Array,
     extra: Array,
     tol: float,
 ) -> CellSpace:
@@ -71,15 +72,16 @@ def create_cell_space(
         traces: (shared, r) the interface functions.
         importance: (r,) see `Vectors`.
         training: The weights of the operator and of the norm, for each distinct parameter.
+        trained: (interior, t) functions from which the greedy search starts.
         extra: (interior, k) functions from enrichment.
         tol: The energy norm of the error left, relative to that of a local solution.
     """
     interior, r = block.outline.interior, traces.shape[1]
-    exact = sum(block.outline.terms[:-1]) <= 1
+    exact = is_exact(block.outline)
     training = training[:1] if exact else training
     boundary = np.zeros((len(traces) + 1, r + 1), traces.dtype)
     boundary[:-1, :-1], boundary[-1, -1] = traces, 1.0
-    solved = [_solve_cell(block, weights, boundary) for weights, _ in training]
+    solved = [solve_cell(block, weights, boundary) for weights, _ in training]
     base, particular, _ = solved[len(solved) // 2]
     product = block.matrix(training[len(solved) // 2][1])[:interior, :interior]
     if exact:
@@ -90,7 +92,7 @@ def create_cell_space(
             _snapshots(block.shifted(norm), boundary, scales, extension, base, particular)
             for (_, norm), (extension, particular, _) in zip(training, solved, strict=True)
         ]
-        cells = extend_basis(_greedy(sets, product, tol), extra, product)[0]
+        cells = extend_basis(_greedy(sets, product, trained, tol), extra, product)[0]
     zeros = np.zeros((len(boundary), cells.shape[1]))
     functions = np.block(
         [[base[:, :r], cells, base[:, r:]], [boundary[:, :r], zeros, boundary[:, r:]]]
@@ -100,13 +102,18 @@ def create_cell_space(
     return CellSpace(functions, projection)
 
 
+def is_exact(outline: Outline) -> bool:
+    """Whether one extension and one solution for each load serve every parameter."""
+    return sum(outline.terms[:-1]) <= 1
+
+
 def energy_factor(matrix: Any, functions: Array) -> Array:
     """The Cholesky factor of the functions' Gram matrix in a shifted energy."""
     gram = adjoint(functions) @ (matrix @ functions)
     return cholesky((gram + adjoint(gram)) / 2)
 
 
-def _solve_cell(block: Block, weights: Weights, boundary: Array) -> tuple[Array, Array, float]:
+def solve_cell(block: Block, weights: Weights, boundary: Array) -> tuple[Array, Array, float]:
     """The interior solutions for boundary values and for the loads, and the condition number."""
     interior = block.outline.interior
     rows = block.matrix(weights)[:interior]
@@ -155,9 +162,13 @@ def _snapshots(
     return _Snapshots(product, np.hstack([differences, particular]), np.zeros((interior, 0)))
 
 
-def _greedy(sets: list[_Snapshots], product: Any, tol: float) -> Array:
+def _greedy(sets: list[_Snapshots], product: Any, start: Array, tol: float) -> Array:
     """Add the worst approximated snapshots, until none has an error above `tol`."""
-    basis = np.zeros((product.shape[0], 0))
+    basis = start
+    if start.size:
+        basis = extend_basis(None, start, product)[0]
+        for snapshots in sets:
+            snapshots.remove(basis)
     while True:
         errors = np.array([snapshots.errors().max() for snapshots in sets])
         largest = errors.max()

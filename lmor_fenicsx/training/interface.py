@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from lmor_fenicsx.decomposition.block import Entity
-from lmor_fenicsx.decomposition.dense_problem import DenseProblem
 from lmor_fenicsx.decomposition.local_problem import LocalProblem
 from lmor_fenicsx.decomposition.sparse_problem import SparseProblem
 from lmor_fenicsx.decomposition.wirebasket import extended_bases
@@ -25,8 +24,13 @@ from lmor_fenicsx.linalg.dense import (
     orthonormal,
     project_out,
 )
+from lmor_fenicsx.linalg.optimal_range import optimal_range
 from lmor_fenicsx.linalg.range_finder import randomized_range_finder
 from lmor_fenicsx.runtime.records import digest, record
+from lmor_fenicsx.training.snapshots import snapshot_greedy
+
+SNAPSHOTS = 60
+"""The random boundary values for each parameter in the snapshot training, as in the thesis."""
 
 
 @record
@@ -62,6 +66,7 @@ def train_interface(
     problems: Iterable[tuple[LocalProblem, LocalProblem]],
     tol: float,
     rng: np.random.Generator,
+    method: str,
 ) -> Vectors:
     """Find a space with `‖(1 − P) T‖ ≤ tol` for each of the patch problems.
 
@@ -71,22 +76,51 @@ def train_interface(
         problems: For each training parameter, the problem and the one whose energy is the norm.
         tol: Relative to the energy norm of a local solution.
         rng: The source of the random vectors.
+        method: As for `find_range`.
     """
     found: list[Array] = []
     importance = []
     for problem, norm in problems:
-        own = problem.patch.slices[entity]
-        factor = range_factor(norm, step, entity)
-        restriction = -step[own].toarray()
-        restriction[:, own] += np.eye(len(factor))
-        target = adjoint(factor) @ restriction
+        factor, target = interface_target(norm, step, entity)
         if found:
             target = project_out(orthonormal(adjoint(factor) @ np.hstack(found)), target)
-        sample: Any = _sample_directly if isinstance(norm, DenseProblem) else _sample_adjoint
-        basis, sigma = sample(problem, norm, target, tol, rng)
+        basis, sigma = find_range(problem, norm, target, tol, rng, method)
         found.append(backward(factor, basis))
         importance.append(sigma)
     return create_vectors(np.hstack(found), np.concatenate(importance), tol)
+
+
+def find_range(
+    problem: LocalProblem,
+    norm: LocalProblem,
+    target: Array,
+    tol: float,
+    rng: np.random.Generator,
+    method: str,
+) -> tuple[Array, Array]:
+    """An orthonormal basis for what `target` makes of a patch's solutions, and its importance.
+
+    The method is "range_finder", "optimal" or "snapshots". The last does not control `‖(1 − P) T‖`.
+    """
+    if method == "snapshots":
+        return _sample_snapshots(problem, norm, target, tol, rng)
+    if method == "range_finder" and isinstance(norm, SparseProblem):
+        return _sample_adjoint(problem, norm, target, tol, rng)
+    T = TransferOperator(problem, norm.outer_factor(), target, target @ problem.responses(norm))
+    if method == "optimal":
+        best = optimal_range(T, tol=tol)
+        return best.basis, best.singular_values
+    result = randomized_range_finder(T, tol=tol, rng=rng)
+    return result.basis, result.singular_values
+
+
+def interface_target(norm: LocalProblem, step: Any, entity: Entity) -> tuple[Array, Array]:
+    """The entity's `range_factor` L, and the matrix that takes inner values to `Lᴴ` their part."""
+    own = norm.patch.slices[entity]
+    factor = range_factor(norm, step, entity)
+    restriction = -step[own].toarray()
+    restriction[:, own] += np.eye(len(factor))
+    return factor, adjoint(factor) @ restriction
 
 
 def range_factor(norm: LocalProblem, step: Any, entity: Entity) -> Array:
@@ -129,14 +163,19 @@ class TransferOperator:
         return np.vstack([forward(self.source, data), adjoint(self.responses) @ vectors])
 
 
-def _sample_directly(
-    problem: LocalProblem, norm: DenseProblem, target: Array, tol: float, rng: np.random.Generator
+def _sample_snapshots(
+    problem: LocalProblem, norm: LocalProblem, target: Array, tol: float, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    # The trailing part of N's factor belongs to the least energy that outer values can have.
-    source = np.asfortranarray(norm.neumann_factor[norm.outer, norm.outer])
-    operator = TransferOperator(problem, source, target, target @ problem.responses(norm))
-    result = randomized_range_finder(operator, tol=tol, rng=rng)
-    return result.basis, result.singular_values
+    """The thesis' first training: outer values that are uniform in [−1, 1], and a greedy search.
+
+    Their unit gives a typical outer unknown the energy 1, so that the form's scale does not matter.
+    """
+    diagonal = np.abs(norm.matrix.diagonal()[norm.outer])
+    data = rng.uniform(-1, 1, (len(diagonal), SNAPSHOTS))
+    if len(diagonal):
+        data /= np.sqrt(np.median(diagonal))
+    solutions = np.hstack([problem.transfer(data), problem.responses(norm)])
+    return snapshot_greedy(target @ solutions, tol)
 
 
 @dataclass
