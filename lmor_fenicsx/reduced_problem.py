@@ -114,6 +114,7 @@ class ReducedProblem[Field](ABC):
                 dict(zip(self._output_names, answer.outputs.tolist(), strict=True)),
                 answer.sizes,
                 answer.indicators,
+                answer.steps,
                 work,
                 answer.field,
             )
@@ -152,6 +153,8 @@ class ReducedProblem[Field](ABC):
         elif accuracy.error > tol:
             if accuracy.floor > tol / 2:
                 why = f"round-off alone allows for {accuracy.floor:.1e}. Raise `tol`"
+            elif self.options.splitting == "gram" and accuracy.error < 1e-5:
+                why = 'Gram matrices lose half the digits. Use splitting="stable"'
             elif answer.steps >= self.options.max_enrichments:
                 why = f"enrichment ended after {answer.steps} steps. Raise max_enrichments"
             else:

@@ -20,6 +20,7 @@ class Solution[Field]:
             share it. `(label,)` is a subdomain's cell space.
         indicators: Where the error arises: its share in each patch, named by its subdomains,
             and in each interior `(label,)`. The shares add up in squares.
+        steps: The enrichment steps taken for this parameter.
         work: What the call computed. The solutions of one sweep share it.
     """
 
@@ -29,6 +30,7 @@ class Solution[Field]:
     outputs: Mapping[str, complex]
     basis_sizes: Mapping[tuple[int, ...], int]
     indicators: Mapping[tuple[int, ...], float]
+    steps: int
     work: Work
     _build: Callable[[], Field] = field(repr=False)
 

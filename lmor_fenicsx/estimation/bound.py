@@ -1,10 +1,11 @@
 """The error bound from its local ingredients. docs/method.md proves it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from lmor_fenicsx.estimation.localized import localized_estimator, localized_sum_estimator
 from lmor_fenicsx.linalg.dense import EPS, LARGEST_SHIFT, Array
 
 
@@ -55,6 +56,39 @@ def localized_bound(
         eta = constants / least * eta**2
     total = np.sqrt(np.sum(cell**2 / alpha) + (skeleton + np.sqrt(np.sum(leak / alpha))) ** 2)
     return Bound(float(total), overlap * eta, (cell**2 + (1 + overlap**2) * leak) / alpha)
+
+
+def thesis_bound(
+    incidence: Any,
+    constants: Array,
+    eta: Array,
+    cell: Array,
+    defect: Array,
+    alpha: Array,
+    summed: bool,
+) -> Bound:
+    """The thesis' localized estimators on the patches, with computed constants.
+
+        R_i² = (η_i² + Σ_{D ⊂ ω_i} c_D²) / α_i,     C_i² = 1 + (sqrt(λ_i (1 + δ_i²)) + δ_i)²
+
+    with `δ_i` the largest `δ_D` in the patch. The bound is `Σ C_i R_i` if `summed`, and otherwise
+    `√J max C_i (Σ R_i²)^½`; docs/estimators.md proves both. The other arguments and the shares
+    are those of `localized_bound`.
+    """
+    cover = incidence.sum(axis=0)
+    norms = (cell / np.sqrt(alpha))[cover == 0]  # a subdomain with no neighbour is its own patch
+    factors = np.ones(len(norms))
+    if len(eta):
+        members, starts = incidence.indices, incidence.indptr[:-1]
+        least = np.minimum.reduceat(alpha[members], starts)
+        delta = np.maximum.reduceat(defect[members], starts)
+        norms = np.append(norms, np.sqrt((eta**2 + incidence @ cell**2) / least))
+        factors = np.append(factors, np.hypot(1, np.sqrt(constants * (1 + delta**2)) + delta))
+    if summed:
+        total = localized_sum_estimator(norms, factors)
+    else:
+        total = localized_estimator(norms, np.sqrt(max(cover.max(), 1)) * factors.max())
+    return replace(localized_bound(incidence, constants, eta, cell, defect, alpha), total=total)
 
 
 def round_off(magnitude: float, condition: float) -> float:

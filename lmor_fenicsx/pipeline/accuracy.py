@@ -6,6 +6,8 @@ import numpy as np
 
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.estimation.bound import Bound, round_off, shift_factor
+from lmor_fenicsx.estimation.relative import classic_relative, new_relative
+from lmor_fenicsx.options import Options
 from lmor_fenicsx.training.reduced_system import ReducedSolution
 
 
@@ -17,7 +19,7 @@ class Accuracy:
         error: The relative error; infinite if the bound exceeds the solution's norm.
         floor: The part of it that round-off alone accounts for.
         exhausted: Whether the rest is so much smaller that enrichment cannot help.
-        proven: Whether no estimated stability constant went in.
+        proven: Whether no estimated stability constant and no Gram matrix went in.
         vanishing: Whether the solution's norm is lost in round-off, as a constant's energy is.
             The error is then relative to the size of its values.
     """
@@ -30,26 +32,31 @@ class Accuracy:
 
 
 def assess(
-    solution: ReducedSolution, bound: Bound, energy: bool, coercivity: float | None
+    solution: ReducedSolution,
+    bound: Bound,
+    energy: bool,
+    coercivity: float | None,
+    options: Options,
 ) -> Accuracy:
-    """The relative error `Δ / (‖ũ‖ − Δ)`, which follows from `‖u‖ ≥ ‖ũ‖ − Δ`.
+    """The relative error that follows from a bound and the round-off.
 
     Args:
         solution: The reduced solution.
         bound: In the energy norm if `energy`, else the residual's dual norm in the product.
         energy: Whether the operator is an energy.
         coercivity: The user's lower bound of the stability constant in the product.
+        options: For the relative estimator and the splitting.
     """
     reducible = bound.total * shift_factor(solution.condition)
     floor = round_off(solution.magnitude, solution.condition)
-    proven = True
+    proven = options.splitting == "stable"
     if solution.stability is not None:  # errors are measured in a product
         if coercivity is not None and coercivity > solution.stability * (1 + 1e-6):
             raise LmorError(
                 f"The option coercivity gives {coercivity:.6g}, but the problem's constant is at "
                 f"most {solution.stability:.6g}. Pass a lower bound."
             )
-        proven = coercivity is not None
+        proven = proven and coercivity is not None
         alpha = solution.stability if coercivity is None else coercivity
         reducible /= np.sqrt(alpha) if energy else alpha
         floor /= np.sqrt(alpha)
@@ -60,10 +67,5 @@ def assess(
     if solution.norm == 0 and solution.magnitude > 0 and total < 1e-6 * solution.magnitude:
         relative = total / solution.magnitude
         return Accuracy(relative, relative, True, False, vanishing=True)
-    return Accuracy(
-        _relative(total, solution.norm), _relative(floor, solution.norm), exhausted, proven
-    )
-
-
-def _relative(bound: float, norm: float) -> float:
-    return float(bound / (norm - bound)) if bound < norm else np.inf
+    ratio = new_relative if options.relative == "new" else classic_relative
+    return Accuracy(ratio(total, solution.norm), ratio(floor, solution.norm), exhausted, proven)

@@ -5,9 +5,11 @@ from collections import defaultdict
 import numpy as np
 
 from lmor_fenicsx.decomposition.block import Entity, direction, indices
+from lmor_fenicsx.decomposition.local_problem import LocalProblem
 from lmor_fenicsx.decomposition.topology import Patch
 from lmor_fenicsx.decomposition.wirebasket import patch_step
 from lmor_fenicsx.enrichment.corrections import cell_correction, interface_corrections
+from lmor_fenicsx.enrichment.coupling import coupled_coefficients
 from lmor_fenicsx.enrichment.marking import doerfler
 from lmor_fenicsx.estimation.bound import Bound
 from lmor_fenicsx.linalg.dense import Array
@@ -17,6 +19,7 @@ from lmor_fenicsx.pipeline.spaces import Spaces
 from lmor_fenicsx.runtime.exchange import exchange
 from lmor_fenicsx.runtime.stage import located
 from lmor_fenicsx.training.interface import create_vectors
+from lmor_fenicsx.training.reduced_system import ReducedSystem
 
 
 def enrich(
@@ -41,14 +44,21 @@ def enrich(
     """
     context, system, enriched = operators.context, spaces.system, spaces.enriched
     comm, topology = context.comm, operators.topology
+    coupled = context.options.enrichment == "coupled"
     marks = doerfler(np.concatenate([bound.patches, bound.cells]), context.options.marking)
     on_patches, on_cells = np.split(marks, [len(bound.patches)])
     patches = [p for p, marked in zip(topology.patches.values(), on_patches, strict=True) if marked]
     cells = [label for label, marked in zip(system.outlines, on_cells, strict=True) if marked]
     mine = [patch for patch in patches if enriched.owner(patch.subdomains) == comm.rank]
 
-    def values(label: int, start: int = 0) -> Array:
-        return spaces.cells.results[label].functions[start:] @ coefficients[system.places[label]]
+    def values(label: int) -> Array:
+        return spaces.cells.results[label].functions @ coefficients[system.places[label]]
+
+    def shared(label: int) -> Array:
+        """The solution on a subdomain's shared unknowns; if coupled, all the reduced functions."""
+        start = system.outlines[label].interior
+        functions = spaces.cells.results[label].functions[start:-1]
+        return functions if coupled else functions @ coefficients[system.places[label]]
 
     problems = operators.passing_problems(patches, mine, weights)
     wirebaskets = operators.wirebaskets.fetch(label for p in mine for label in p.subdomains)
@@ -57,7 +67,7 @@ def enrich(
         exchange(
             comm,
             (
-                (rank, (label, values(label, system.outlines[label].interior)[:-1]))
+                (rank, (label, shared(label)))
                 for rank, label in routes
                 if label in spaces.cells.results
             ),
@@ -68,10 +78,16 @@ def enrich(
         for patch in mine:
             scale = direction(weights, operators.terms(patch.subdomains))[0]
             with located(patch.subdomains), problems(patch, weights) as problem:
+                if coupled:
+                    trace = _coupled_trace(
+                        system, problem, scale, traces, coefficients, weights, load_weights
+                    )
+                else:
+                    trace = _joined(patch, traces)
                 parts = interface_corrections(
                     problem,
                     patch_step(patch, wirebaskets),
-                    _joined(patch, traces),
+                    trace,
                     tuple(weight / scale for weight in load_weights),
                 )
             found += [(e, patch.subdomains, parts[e]) for e in parts if e in topology.interfaces]
@@ -103,3 +119,29 @@ def _joined(patch: Patch, traces: dict[int, Array]) -> Array:
     for label, outline in patch.outlines.items():
         joined[indices(patch.slices[entity] for entity in outline.entities)] = traces[label]
     return joined
+
+
+def _coupled_trace(
+    system: ReducedSystem,
+    problem: LocalProblem,
+    scale: float,
+    functions: dict[int, Array],
+    coefficients: Array,
+    weights: Weights,
+    load_weights: Weights,
+) -> Array:
+    """The reduced solution on a patch's skeleton, with the coupled solution's outer values."""
+    patch = problem.patch
+    used = np.unique(np.concatenate([system.places[label] for label in patch.subdomains]))
+    traces = np.zeros(
+        (patch.size, len(used)), np.result_type(*(functions[d] for d in patch.subdomains))
+    )
+    for label, outline in patch.outlines.items():
+        rows = indices(patch.slices[entity] for entity in outline.entities)
+        traces[np.ix_(rows, np.searchsorted(used, system.places[label]))] = functions[label]
+    outer = indices(system.slices[entity] for entity in patch.outer)
+    movable = traces[:, np.searchsorted(used, outer)]
+    moved = coupled_coefficients(
+        system, problem, scale, movable[patch.inner_size :], weights, load_weights
+    )
+    return traces @ coefficients[used] + movable @ (moved - coefficients[outer])

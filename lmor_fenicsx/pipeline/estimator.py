@@ -1,13 +1,14 @@
 """The bound for reduced solutions: its offline stages, and its evaluation over the ranks."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from lmor_fenicsx.decomposition.block import Entity, direction
-from lmor_fenicsx.estimation.bound import Bound, localized_bound
+from lmor_fenicsx.estimation.bound import Bound, localized_bound, thesis_bound
 from lmor_fenicsx.estimation.references import least_ratios
 from lmor_fenicsx.estimation.residuals import (
     CellResidual,
@@ -16,7 +17,8 @@ from lmor_fenicsx.estimation.residuals import (
     create_patch_residual,
     residual_coefficients,
 )
-from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.estimation.splitting import gram_norms, stable_norms
+from lmor_fenicsx.linalg.dense import Array, adjoint
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.pipeline.frame import Frame
 from lmor_fenicsx.pipeline.operators import Directed, Operators, first, single
@@ -24,6 +26,12 @@ from lmor_fenicsx.pipeline.spaces import Spaces
 from lmor_fenicsx.runtime.stage import Stage, key_of
 
 type DirectedPatch = tuple[Entity, Weights]
+
+_BOUNDS: dict[str, Callable[..., Bound]] = {
+    "computed": localized_bound,
+    "localized": partial(thesis_bound, summed=False),
+    "localized_sum": partial(thesis_bound, summed=True),
+}
 
 
 class Estimator:
@@ -66,10 +74,10 @@ class Estimator:
             for row, (name, (scale, unit)) in enumerate(units.items()):
                 if (patch := self._patches.results.get((name, unit))) is not None:
                     stacked = np.vstack([x[label] for label in name])
-                    norms[row] = np.linalg.norm(patch.factor @ stacked, axis=0) / np.sqrt(scale)
+                    norms[row] = self._norms(patch.factor, stacked) / np.sqrt(scale)
             for row, (label, (scale, unit)) in enumerate(cells.items(), len(patches)):
                 if (cell := self._cells.results.get((label, unit))) is not None:
-                    norms[row] = np.linalg.norm(cell.interior @ x[label], axis=0) / np.sqrt(scale)
+                    norms[row] = self._norms(cell.interior, x[label]) / np.sqrt(scale)
             eta, interior = np.split(operators.context.comm.allreduce(norms), [len(patches)])
 
             constants = np.array([self._constant(frame, name, u) for name, (_, u) in units.items()])
@@ -77,7 +85,7 @@ class Estimator:
             terms = np.array([outline.terms for outline in outlines.values()])
             incidence = _incidence(list(patches), list(outlines))
             return [
-                localized_bound(
+                _BOUNDS[operators.context.options.estimator](
                     incidence,
                     constants,
                     eta[:, k],
@@ -87,6 +95,11 @@ class Estimator:
                 )
                 for k, each in enumerate(weights)
             ]
+
+    def _norms(self, factor: Array, x: Array) -> Array:
+        if self._operators.context.options.splitting == "gram":
+            return gram_norms(adjoint(factor) @ factor, x)
+        return stable_norms(factor, x)
 
     def _constant(self, frame: Frame, name: Entity, unit: Weights) -> float:
         position = list(self._operators.distinct(name, frame.references)).index(unit)

@@ -12,6 +12,7 @@ from lmor_fenicsx.estimation.bound import Bound
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.pipeline.accuracy import Accuracy, assess
+from lmor_fenicsx.pipeline.cleaner import Cleaner
 from lmor_fenicsx.pipeline.enricher import enrich
 from lmor_fenicsx.pipeline.estimator import Estimator
 from lmor_fenicsx.pipeline.frame import Frame, Framer
@@ -82,6 +83,7 @@ class Solver:
         self.spaces = Spaces(operators)
         self._framer = Framer(operators, has_product)
         self._estimator = Estimator(operators, self.spaces)
+        self._cleaner = Cleaner(operators, self.spaces)
         self._functionals: Stage[int, Functionals, None] = operators.stage("outputs", single)
         self._outputs: Stage[int, Functionals, Array] = operators.stage(
             "outputs", single, lambda functionals: functionals.rows
@@ -94,10 +96,13 @@ class Solver:
         inner = self._context.options.training_tol or TRAINING_SHARE * tol
         inner = max(float(inner), FINEST_TRAINING)
         self.operators.update()
+        self._cleaner.remember([(r.weights, r.load_weights, self._norm(r)) for r in requests], tol)
         answers: dict[int, Answer] = {}
         while pending := [k for k in range(len(requests)) if k not in answers]:
             frame = self._framer.frame(training, requests[pending[0]].weights)
             self.spaces.prepare(frame, inner)
+            if self._context.options.clean_up and not answers and self._cleaner.clean_up():
+                self.spaces.rebuild(frame, inner)
             attempts = self._attempt(frame, {k: requests[k] for k in pending})
             good = {k: each for k, each in attempts.items() if each.accuracy.error <= tol}
             answers |= self._answers(good, 0)
@@ -107,6 +112,10 @@ class Solver:
                 last, steps = self._improve(frame, requests[worst], attempts[worst], tol, inner)
                 answers |= self._answers({worst: last}, steps)
         return [answers[k] for k in range(len(requests))]
+
+    def _norm(self, request: Request) -> Weights:
+        """The weights of the norm in which a request's error is measured."""
+        return (*[0.0] * (len(request.weights) - 1), 1.0) if self._has_product else request.weights
 
     def _attempt(self, frame: Frame, requests: Mapping[int, Request]) -> dict[int, _Attempt]:
         """Solve and estimate on the current spaces, for the requests that the frame serves."""
@@ -120,9 +129,8 @@ class Solver:
         with context.tally.phase("reduced"):
             with together(context.comm):
                 for k in context.progress(served[context.comm.rank :: context.comm.size], "sweep"):
-                    weights = requests[k].weights
-                    norm = (*[0.0] * (len(weights) - 1), 1.0) if self._has_product else weights
-                    mine[k] = system.solve(weights, requests[k].load_weights, norm)
+                    each = requests[k]
+                    mine[k] = system.solve(each.weights, each.load_weights, self._norm(each))
             solutions = merged(context.comm, mine)
         attempts = {}
         for reference, group in groups.items():
@@ -135,7 +143,9 @@ class Solver:
             )
             # One rank judges, so that round-off cannot send the ranks different ways.
             for k, bound in zip(group, context.comm.bcast(bounds), strict=True):
-                accuracy = assess(solutions[k], bound, frame.energy, requests[k].coercivity)
+                accuracy = assess(
+                    solutions[k], bound, frame.energy, requests[k].coercivity, context.options
+                )
                 attempts[k] = _Attempt(solutions[k].coefficients, bound, accuracy)
         return attempts
 
