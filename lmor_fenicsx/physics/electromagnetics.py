@@ -1,0 +1,167 @@
+"""Time-harmonic Maxwell's equations for the electric field."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from scipy.constants import epsilon_0, mu_0
+
+from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.options import is_positive
+from lmor_fenicsx.parameters import Parameters, Range, Theta
+from lmor_fenicsx.physics.equation import Equation, Terms, read_band
+from lmor_fenicsx.physics.integration import Coefficient, Expr, Integrator, by_tag, check_space
+from lmor_fenicsx.physics.ports import LumpedPort, Port, WavePort, dispersion, port_forms
+
+
+def maxwell(
+    V: fem.FunctionSpace,
+    band: Range | tuple[float, float] | float,
+    *,
+    unit: float = 1.0,
+    permittivity: Coefficient = 1.0,
+    permeability: Coefficient = 1.0,
+    conductivity: Coefficient | None = None,
+    loss_tangent: Coefficient | None = None,
+    current: Expr | Sequence[float] | None = None,
+    facet_tags: mesh.MeshTags | None = None,
+    walls: Mapping[int, Coefficient] | None = None,
+    ports: Sequence[Port] = (),
+    round_off: float = 1e-4,
+    quadrature_degree: int | None = None,
+) -> Equation:
+    """The curl-curl equation for E in V/m, with the time factor `exp(iωt)`. Collective.
+
+        a(E, v) = ∫ curl E · curl v / μ − ω² ε (1 − i tan δ) E · v + iω σ E · v dx
+                  + iω ∫ (E × n) · (v × n) / Z ds,        L(v) = −iω ∫ J · v dx
+
+    The product is `a` at the top of the band with every term counted positive (Buhr 2019, section
+    "Maxwell's Equations"). The parameter "frequency" is in hertz. Where there are several sources,
+    the parameter "port" selects one: 0 is the current, and ports count from 1. The outputs are
+    "current", `∫ J · E dx`, and "port 1", "port 2", ..., for a lumped port its voltage over `√R`.
+
+    Materials are real scalars: numbers, or Functions, Constants and UFL expressions, which may be
+    edited later. A boundary with no condition is a magnetic wall; for metal see `conductor`.
+
+    Args:
+        V: An N1curl space, in 2D or 3D.
+        band: The frequencies in hertz.
+        unit: The mesh's unit of length, in metres. All else is in SI units.
+        permittivity: Relative to the vacuum's.
+        permeability: Likewise.
+        conductivity: σ in S/m.
+        loss_tangent: tan δ.
+        current: The density J in A/m², a vector.
+        facet_tags: The tags of walls and ports.
+        walls: By facet tag, the surface impedance Z in ohms. `VACUUM_IMPEDANCE` absorbs.
+        ports: `LumpedPort`s and `WavePort`s. Those not driven are matched loads.
+        round_off: The relative error that round-off may cause. It sets the lowest frequency.
+        quadrature_degree: None is exact for the matrices on affine cells.
+
+    Raises:
+        LmorError: For bad input, and for a band that reaches below the lowest frequency.
+    """
+    check_space(V, "N1curl")
+    band, walls = read_band(band), by_tag(walls, "walls")
+    if not isinstance(ports, Sequence) or not all(
+        isinstance(port, LumpedPort | WavePort) for port in ports
+    ):
+        raise LmorError("`ports` must be a list of LumpedPort and WavePort.")
+    if not (is_positive(round_off) and round_off < 1):
+        raise LmorError(f"`round_off` is {round_off!r}; pass a relative error between 0 and 1.")
+    given = [permittivity, permeability, conductivity, loss_tangent, current, *walls.values()]
+    given += [port.mode for port in ports if isinstance(port, WavePort)]
+    integrate = Integrator(V, unit, facet_tags, quadrature_degree, given)
+    epsilon = integrate.material(permittivity, "permittivity")
+    mu = integrate.material(permeability, "permeability")
+    sigma, tangent = (
+        None if value is None else integrate.material(value, name, may_vanish=True)
+        for name, value in (("conductivity", conductivity), ("loss_tangent", loss_tangent))
+    )
+    lowest = _lowest_frequency(integrate, epsilon, mu, sigma, round_off)
+    _check_frequency(band.low, lowest, round_off)
+
+    # The forms hold the top frequency, so that the thetas are of size one and the product is a sum.
+    top, constant = 2 * math.pi * band.high, integrate.constant
+
+    def ratio(point: Parameters) -> float:
+        _check_frequency(point["frequency"], lowest, round_off)
+        return point["frequency"] / band.high
+
+    def damping(cutoff: float) -> Theta:
+        return lambda p: 1j * ratio(p) * dispersion(cutoff, p["frequency"])
+
+    def drive(number: int, cutoff: float) -> Theta:
+        factor = (2j if number else -1j) * top
+        return lambda p: (
+            factor * ratio(p) * dispersion(cutoff, p["frequency"]) ** 0.5 * _switch(p, number)
+        )
+
+    inertia = constant(top**2 * epsilon_0) * epsilon
+    a: Terms = [
+        (1.0, integrate.stiffness(constant(1 / mu_0) / mu, ufl.curl)),
+        (lambda p: -(ratio(p) ** 2), integrate.mass(inertia)),
+    ]
+    if tangent is not None:
+        a.append((lambda p: 1j * ratio(p) ** 2, integrate.mass(inertia * tangent)))
+    losses = {0.0: [] if sigma is None else [integrate.mass(constant(top) * sigma)]}
+    for tag, value in walls.items():
+        impedance = integrate.material(value, f"walls[{tag!r}]")
+        losses[0.0].append(integrate.surface_mass(constant(top) / impedance, tag))
+
+    L: Terms = []
+    outputs = {}
+    if current is not None:
+        outputs["current"] = integrate.load(integrate.field(current, "current", (integrate.dim,)))
+        L.append((drive(0, 0.0), outputs["current"]))
+    for number, port in enumerate(ports, start=1):
+        loss, outputs[f"port {number}"] = port_forms(integrate, port, top)
+        dispersion(port.cutoff, band.low)  # refuses a band that reaches the cutoff
+        losses.setdefault(port.cutoff, []).append(loss)
+        L.append((drive(number, port.cutoff), outputs[f"port {number}"]))
+    a += [(damping(cutoff), sum(forms)) for cutoff, forms in losses.items() if forms]
+
+    parameters = {"frequency": band}
+    if len(L) > 1:
+        parameters["port"] = Range(int(current is None), len(ports))
+    return Equation(a, L, sum(form for _, form in a), outputs, parameters, tuple(ports), lowest)
+
+
+def _switch(point: Parameters, number: int) -> float:
+    """1 for the source selected and 0 for the others; between two numbers, both are blended."""
+    return max(0.0, 1 - abs(point.get("port", number) - number))
+
+
+def _lowest_frequency(
+    integrate: Integrator, epsilon: Expr, mu: Expr, sigma: Expr | None, round_off: float
+) -> float:
+    """Where the round-off of a cell's curl-curl matrix reaches that share of its other terms.
+
+    Only those terms determine the gradient part of the field. With 1 / h the norm of the inverse
+    Jacobian and p the degree, this solves `eps p⁴ / (μ h²) = round_off (ω² ε + ω σ)` for ω.
+    """
+    inverse = ufl.JacobianInverse(integrate.mesh)
+    order = integrate.u.ufl_element().embedded_superdegree
+    curls = integrate.in_cells(ufl.inner(inverse, inverse) / mu).real / (mu_0 * integrate.unit**2)
+    needed = np.finfo(float).eps * order**4 * curls / round_off
+    square = epsilon_0 * integrate.in_cells(epsilon).real
+    linear = 0.0 if sigma is None else integrate.in_cells(sigma).real
+    omega = 2 * needed / (linear + np.sqrt(linear**2 + 4 * square * needed))
+    lowest = integrate.mesh.comm.allreduce(omega.max(initial=0.0), MPI.MAX) / (2 * math.pi)
+    step = 10.0 ** (math.floor(math.log10(lowest)) - 1)
+    return float(f"{math.ceil(lowest / step) * step:.2g}")  # so that the printed value is usable
+
+
+def _check_frequency(frequency: float, lowest: float, round_off: float) -> None:
+    if frequency < lowest:
+        raise LmorError(
+            f"{frequency:.4g} Hz is too low for this mesh: its smallest cells are so far below the "
+            "wavelength that round-off in the curl-curl term swamps the term in ω² ε, which alone "
+            f"determines the static part of the field. The lowest usable frequency is {lowest:.2g} "
+            f"Hz, for an error of {round_off:g}. Stay above it, coarsen the smallest cells, or "
+            "raise `round_off`; and check that `unit` is the mesh's unit in metres."
+        )

@@ -1,0 +1,64 @@
+"""What the ready-made forms return."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import ufl
+
+from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.options import is_positive
+from lmor_fenicsx.parameters import Range, Theta
+from lmor_fenicsx.physics.ports import Port
+
+type Terms = list[tuple[Theta | float, ufl.Form]]
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """Arguments of `LocalizedProblem`, to be passed one by one or as `**equation`.
+
+    Attributes:
+        a: `(theta, form)` terms. Each form is real, symmetric and positive semi-definite.
+        L: `(theta, form)` terms.
+        product: The inner product for errors; None is the energy of `a`.
+        outputs: Linear forms by name.
+        parameters: The ranges of what the thetas read.
+        ports: In the order of their numbers, which start at 1.
+        lowest_frequency: In hertz. Below it, round-off would spoil the field.
+    """
+
+    a: Terms
+    L: Terms
+    product: ufl.Form | None
+    outputs: dict[str, ufl.Form]
+    parameters: dict[str, Range]
+    ports: tuple[Port, ...] = ()
+    lowest_frequency: float = 0.0
+
+    def keys(self) -> tuple[str, ...]:
+        """The names that `**equation` passes."""
+        return "a", "L", "product", "outputs", "parameters"
+
+    def __getitem__(self, name: str) -> Any:
+        """An argument by its name."""
+        if name not in self.keys():
+            raise KeyError(name)
+        return getattr(self, name)
+
+    def excitation(self, frequency: float, port: int) -> Mapping[str, float]:
+        """The parameters at which the port of this number is driven; 0 stands for the current."""
+        chosen = {"port": port} if "port" in self.parameters else {}
+        return {"frequency": frequency, **chosen}
+
+
+def read_band(band: Any) -> Range:
+    """A range of frequencies from a `Range`, a pair or one number."""
+    ends = (band.low, band.high) if isinstance(band, Range) else band
+    ends = ends if isinstance(ends, tuple | list) else (ends, ends)
+    if len(ends) != 2 or not all(map(is_positive, ends)):
+        raise LmorError(
+            f"`band` is {band!r}; pass frequencies above 0 in hertz: (lowest, highest), a Range, "
+            "or a single one."
+        )
+    return band if isinstance(band, Range) else Range(*ends)
