@@ -3,7 +3,7 @@
 Each answer is set beside meshing the whole heat sink with gmsh and solving with MUMPS.
 
     ./run python demos/heat_sink.py
-    ./run python demos/heat_sink.py --fins 4 --size 2
+    ./run python demos/heat_sink.py --fins 4 3 --size 2
 """
 
 import argparse
@@ -25,23 +25,24 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "meshes"))
 from heat_sink import Fin, HeatSink
 
 parser = argparse.ArgumentParser(description="Reshape the fins of a heat sink.")
-parser.add_argument("--fins", type=int, default=12, help="number of fins (default: 12)")
-parser.add_argument("--size", type=float, default=0.68, help="mesh size in mm (default: 0.68)")
+parser.add_argument("--fins", type=int, nargs=2, default=[12, 6], help="along x and y (12 6)")
+parser.add_argument("--size", type=float, default=0.6, help="mesh size in mm (default: 0.6)")
 parser.add_argument("--output", type=Path, default="output", help="folder (default: ./output)")
 arguments = parser.parse_args()
-if arguments.fins < 3 or not arguments.size > 0:
-    parser.error("--fins must be at least 3, and --size positive")
-comm, fins, tol = MPI.COMM_WORLD, arguments.fins, 1e-3
+if min(arguments.fins) < 3 or not arguments.size > 0:
+    parser.error("--fins must be at least 3 3, and --size positive")
+comm, (columns, rows), tol = MPI.COMM_WORLD, arguments.fins, 1e-3
 threadpool_limits(1)  # as the library does, so that both sides have one core for each rank
 
 # In watts, millimetres and kelvins above the air's temperature.
 COPPER, ALUMINIUM, CONVECTION, POWER = 0.39, 0.2, 5e-5, 100.0
-sink = HeatSink(fins)
-bored = {fins // 2: Fin(holes=((sink.width / 2 + 1, 12.0, 4.0),))}
+sink = HeatSink(columns, rows)
+tapered = {(columns // 2, rows // 2): Fin(height=30.0, root=3.0, tip=1.2)}
+joined = {(columns // 4, rows // 2 - 1): Fin(rows=2, bore=4.0)}  # the bore lies on a cut
 designs = {
-    "straight fins": sink,
-    "a fin bored": HeatSink(fins, bored),
-    "a fin tapered": HeatSink(fins, bored | {1: Fin(height=28.0, root=3.0, tip=1.2)}),
+    "equal fins": sink,
+    "a fin tapered": HeatSink(columns, rows, tapered),
+    "two fins joined and bored": HeatSink(columns, rows, tapered | joined),
 }
 
 
@@ -71,7 +72,7 @@ def solve_plainly(data):
 
 
 def solve_afresh(geometry):
-    """The usual way. Returns the chip's temperature and the number of unknowns."""
+    """The usual way. Returns the chip's temperature, the unknowns, and when the mesh was ready."""
     gmsh.initialize(readConfigFiles=False)
     gmsh.option.setNumber("General.Terminal", 0)
     gmsh.option.setNumber("Mesh.MeshSizeMax", arguments.size)
@@ -100,8 +101,8 @@ def show(text):
         print(text, flush=True)
 
 
-# Columns through base and fin, one fin wide. They keep the patches small.
-problem = lmor.GeometryProblem(sink, forms, subdomains=(fins, fins, 1), mesh_size=arguments.size)
+# A subdomain is a fin with the base under it. Such columns keep the patches small.
+problem = lmor.GeometryProblem(sink, forms, subdomains=(columns, rows, 1), mesh_size=arguments.size)
 
 for name, geometry in designs.items():
     start = time.perf_counter()
@@ -112,7 +113,10 @@ for name, geometry in designs.items():
 
     work = solution.work
     show(f"{name}: {temperature.unknowns:,} unknowns, {solution.size:,} reduced")
-    show(f"  remeshed {work.meshes} of {fins**2} subdomains, retrained {work.trainings} interfaces")
+    show(
+        f"  remeshed {work.meshes} of {len(problem.grid)} subdomains, "
+        f"retrained {work.trainings} interfaces"
+    )
     show(f"  error bound {solution.error:.1e}, true error {true_error(solution):.1e}")
     show(f"  localized: chip at +{solution.outputs['chip'].real:.2f} K in {seconds:.1f} s")
 

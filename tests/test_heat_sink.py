@@ -14,7 +14,7 @@ DEMO = Path(__file__).resolve().parents[1] / "demos" / "heat_sink.py"
 
 
 def test_the_groups_have_the_right_sizes():
-    sink = HeatSink(3, {0: Fin(20, 3, 1), 2: Fin(holes=((10, 10, 2),))})
+    sink = HeatSink(2, 2, {(0, 0): Fin(20, 3, 1), (1, 0): Fin(rows=2, bore=3)})
     with private_model() as gmsh:
         model = gmsh.model
         sink(model)
@@ -24,34 +24,36 @@ def test_the_groups_have_the_right_sizes():
             )
             for dim, group in model.getPhysicalGroups()
         }
-    fins = 24 * (2 * np.hypot(20, 1) + 1 + 2 * 52) + 2 * (40 + 2 * 50)  # the bore changes nothing
+    tapered, plain = 12 * (2 * np.hypot(20, 1) + 1) + 2 * 40, 12 * 52 + 2 * 50
+    joined = 26 * 52 + 2 * 50 - 2 * 9 * np.pi + 12 * np.pi
+    base = 12 * 28 - 12 * (3 + 2) - 26 * 2 + 2 * (12 + 28) * BASE
     assert sizes == pytest.approx(
         {
-            "copper": 24 * 24 * BASE,
-            "aluminium": 24 * (40 + 2 * 50) - 8 * np.pi,
-            "heated": 7.2**2,
-            "cooled": fins + 24 * (24 - 7) + 4 * 24 * BASE,
+            "copper": 12 * 28 * BASE,
+            "aluminium": 12 * (40 + 50) + 26 * 50 - 18 * np.pi,
+            "heated": 3.6**2,
+            "cooled": tapered + plain + joined + base,
         }
     )
 
 
 def test_the_demo(mpirun, tmp_path):
     environment = {"PYTHONPATH": DEMO.parents[1]}
-    text = mpirun(2, DEMO, "--fins", 4, "--size", 2, cwd=tmp_path, env=environment)
+    text = mpirun(2, DEMO, "--fins", 4, 3, "--size", 2, cwd=tmp_path, env=environment)
 
     def column(pattern):
         return np.array(re.findall(pattern.replace("#", r"([\d.e+-]+)"), text), dtype=float)
 
-    assert column("remeshed # of 16").tolist() == [16, 2, 4]
+    assert column("remeshed # of 12").tolist() == [12, 1, 2]
     trainings = column("retrained #")
     assert trainings[1] < trainings[0]
     bound, true = column("bound #,"), column("true error #")
     assert len(bound) == 3 and np.all((true <= bound) & (bound <= 1e-3))
     chip = column("localized: chip at #")
     assert chip == pytest.approx(column("afresh: +chip at #"), rel=2e-3)
-    assert chip[2] < chip[0] < chip[1]
+    assert chip[1] < chip[0]
 
     file = read(tmp_path / "output" / "heat_sink.vtu")
     temperature = file.temperature if hasattr(file, "temperature") else file.temperature_real
-    assert file.x[2].max() == pytest.approx(BASE + 28)
+    assert file.x[2].max() == pytest.approx(BASE + 30)
     assert chip[2] < temperature.max() < 1.05 * chip[2]

@@ -6,7 +6,8 @@ when an edit elsewhere has the kernel renumber, reverse or recompute the shape.
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -126,7 +127,7 @@ class CutModel:
 
     def __init__(self, model: Any, grid: Grid, rounding: Rounding, size: float) -> None:
         self.model, self.rounding, self.size, self.dim = model, rounding, size, len(grid.shape)
-        dim = self.dim
+        self._name, dim = model.getCurrent(), self.dim
         members = {
             Group(d, tag, model.getPhysicalName(d, tag)): model.getEntitiesForPhysicalGroup(d, tag)
             for d, tag in model.getPhysicalGroups()
@@ -156,6 +157,16 @@ class CutModel:
                 self._names[group.dim, part].add(name_of(group))
         self._curves: dict[int, Curve] = {}
         self._faces: dict[int, Face] = {}
+
+    @contextmanager
+    def current(self) -> Iterator[None]:
+        """Make this gmsh's current model, as describing anything for the first time needs."""
+        other = self.model.getCurrent()
+        self.model.setCurrent(self._name)
+        try:
+            yield
+        finally:
+            self.model.setCurrent(other)
 
     def key(self, label: int) -> str:
         """A hash of a subdomain's shape, groups and cut faces."""

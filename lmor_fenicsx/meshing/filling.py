@@ -61,7 +61,8 @@ def fill_face(cad: CutModel, tag: int) -> Array:
         if face.flat:
             triangles = _fill_plane(border, inner, face.inner_points, cad)
         else:
-            triangles = _fill_curved(cad, tag)
+            with cad.current():
+                triangles = _fill_curved(cad, tag)
     except Exception as error:  # gmsh raises nothing more specific
         raise _failure("surface", border, str(error)) from error
     if not _fits(triangles, border, inner):

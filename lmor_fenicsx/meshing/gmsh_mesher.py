@@ -63,13 +63,12 @@ class GmshMesher:
 
     def keys(self, labels: Sequence[int]) -> Mapping[int, str]:
         """For those of the subdomains that are not empty, a hash of their piece of the geometry."""
-        for label in labels:
-            if label not in self._keys:
-                cad = self._cut_model()
-                present = label in cad.regions
-                self._keys[label] = (
-                    digest(import_gmsh().__version__, cad.key(label)) if present else None
-                )
+        if unknown := [label for label in labels if label not in self._keys]:
+            cad, version = self._cut_model(), import_gmsh().__version__
+            with cad.current():
+                self._keys |= {
+                    d: digest(version, cad.key(d)) if d in cad.regions else None for d in unknown
+                }
         return {label: key for label in labels if (key := self._keys[label])}
 
     def groups(self) -> Sequence[Group]:
@@ -79,7 +78,8 @@ class GmshMesher:
     def mesh(self, label: int) -> LocalMesh:
         """Mesh a subdomain: its curves, then its faces, then its volumes."""
         cad = self._cut_model()
-        dim, regions = cad.dim, sorted(cad.regions[label], key=cad.region_key)
+        with cad.current():
+            dim, regions = cad.dim, sorted(cad.regions[label], key=cad.region_key)
         sides = {
             tag: fill_face(cad, tag) if dim == 3 else segments(cad, [tag])
             for tag in {side for region in regions for side in cad.sides(region)}
@@ -120,7 +120,13 @@ class GmshMesher:
                     f"mesh_size = {self.size:g} asks for over {MOST_CELLS:.0e} cells in a "
                     "subdomain; raise it, or check the geometry's unit."
                 )
+            box = bounding_box(model, dim)
             self._cad = CutModel(model, grid, rounding, self.size)
+            # Each private model first measures the current one, so a small one stands in.
+            self._session.enter_context(private_model(options))
+            for corner in box:
+                model.geo.addPoint(*corner)
+            model.geo.synchronize()
             self._groups = self._cad.groups
         return self._cad
 
