@@ -16,6 +16,7 @@ import numpy as np
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.meshing.arrays import Group
+from lmor_fenicsx.meshing.checks import place_of
 from lmor_fenicsx.meshing.grid import Grid
 from lmor_fenicsx.meshing.local_mesh import Name, name_of
 from lmor_fenicsx.runtime.records import digest
@@ -224,6 +225,13 @@ class CutModel:
             touching = [t for d, t in self.model.mesh.getEmbedded(2, tag) if d == 0]
             points = np.unique(self.rounding(self._vertices(touching)), axis=0)
             flat = self.dim == 2 or self.is_cut(tag) or self.model.getType(2, tag) == "Plane"
+            if self.dim == 3 and self.is_cut(tag):
+                nodes = np.concatenate([self.curve(c).points for c in border])
+                if np.ptp(nodes, axis=0).min() > 1e-4 * self.rounding.extent:
+                    raise LmorError(
+                        f"OpenCASCADE failed to cut the geometry around {place_of(nodes)}. Move "
+                        "the cut or the shape there a little."
+                    )
             curves = [sorted(self.curve(c).key for c in part) for part in (border, inner)]
             key = digest(curves, points, None if flat else self._moments(tag))
             self._faces[tag] = Face(border, inner, points, flat, key)
