@@ -75,14 +75,14 @@ class Spaces:
         """Bring everything up to date. Spaces trained to a tighter tolerance are kept."""
         self._train(frame, tol)
         self._prove(frame)
-        self._complete(frame, tol)
+        self._complete(frame, tol, "enriched")
 
     def prepare_unproven(self, frame: Frame, tol: float, cell_tol: float) -> None:
-        """For a study of training alone: no constants, and so none of their vectors."""
+        """For a study of training alone: no vectors from the constants or from enrichment."""
         self._train(frame, tol)
-        self._complete(frame, cell_tol)
+        self._complete(frame, cell_tol, "never enriched")
 
-    def _complete(self, frame: Frame, tol: float) -> None:
+    def _complete(self, frame: Frame, tol: float, kind: str) -> None:
         operators, options = self._operators, self._options
         if options.cell_training == "transfer":
             self._train_cells(frame, tol)
@@ -90,7 +90,7 @@ class Spaces:
         keys.update({(label,): key for label, key in operators.blocks.keys.items()})
         variant = options.decomposition, options.training, options.cell_training
         self.enriched.update(
-            {entity: key_of("enriched", entity, key, variant) for entity, key in keys.items()},
+            {entity: key_of(kind, entity, key, variant) for entity, key in keys.items()},
             lambda _: lambda entity: no_vectors(self._size(entity)),
         )
         self.rebuild(frame, tol)
