@@ -5,6 +5,7 @@ import difflib
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from numbers import Complex
 from typing import Any
 
@@ -95,28 +96,60 @@ class ParameterSpace:
             if not r.low - 1e-12 * abs(r.low) <= point[name] <= r.high + 1e-12 * abs(r.high)
         ]
 
-    def training_set(self, choice: int | Sequence[Any] | None) -> list[Parameters]:
-        """The points given, or so many points spread over the ranges."""
+    def training_set(
+        self,
+        choice: int | Sequence[Any] | None,
+        weights: Callable[[Parameters], Weights],
+        waves: bool,
+    ) -> list[Parameters]:
+        """The points given, or so many, spread over the ranges on which the weights depend."""
         if isinstance(choice, Sequence):
             return [self.checked(point) for point in choice]
-        dimension = len(self.ranges)
+        centre = {name: r.at(0.5) for name, r in self.ranges.items()}
+        ranges = {
+            name: r
+            for name, r in self.ranges.items()
+            if len({weights(centre | {name: r.at(f)}) for f in (0, 0.3, 0.5, 0.8, 1)}) > 1
+        }
+        dimension = len(ranges)
         count = 2 + 4 * dimension if choice is None else int(choice)
         if dimension == 0:
-            return [{}]
-        if count == 1:
-            fractions = np.full((1, dimension), 0.5)
-        elif dimension == 1:
-            fractions = np.linspace(0, 1, count)[:, None]
-        else:
-            from scipy.stats import qmc  # slow to import
-
-            # A Latin hypercube, stretched so that each parameter takes both ends of its range.
-            design = qmc.LatinHypercube(dimension, scramble=False, optimization="random-cd", seed=0)
-            fractions = np.round(design.random(count) * count - 0.5) / (count - 1)
+            return [centre]
+        if waves and dimension == 1 and choice is None:
+            ((name, band),) = ranges.items()
+            return [centre | {name: value} for value in _frequencies(band)]
         return [
-            {name: r.at(float(f)) for (name, r), f in zip(self.ranges.items(), row, strict=True)}
-            for row in fractions
+            centre
+            | {name: r.at(float(f)) for (name, r), f in zip(ranges.items(), row, strict=True)}
+            for row in _fractions(count, dimension)
         ]
+
+
+@cache
+def _fractions(count: int, dimension: int) -> Any:
+    """Points in the unit cube."""
+    if count == 1:
+        fractions = np.full((1, dimension), 0.5)
+    elif dimension == 1:
+        fractions = np.linspace(0, 1, count)[:, None]
+    else:
+        from scipy.stats import qmc  # slow to import
+
+        # A Latin hypercube, stretched so that each parameter takes both ends of its range.
+        design = qmc.LatinHypercube(dimension, scramble=False, optimization="random-cd", seed=0)
+        fractions = np.round(design.random(count) * count - 0.5) / (count - 1)
+    return fractions
+
+
+def _frequencies(band: Range) -> list[float]:
+    """Chebyshev points, since local fields are smooth in the frequency.
+
+    Towards a low end they go on in steps of a constant ratio: the norm changes with its logarithm.
+    """
+    low, *others = (Range(band.low, band.high).at(f) for f in (0, 0.25, 0.75, 1))
+    steps = math.ceil(math.log(others[0] / low, 8)) if low > 0 else 1
+    between = [Range(low, others[0], log=True).at(k / steps) for k in range(1, steps)]
+    return [low, *between, *others]
 
 
 def evaluate(thetas: Sequence[Theta | None], point: Parameters, form: str) -> Weights:

@@ -40,7 +40,9 @@ class ReducedProblem[Field](ABC):
                 raise LmorError(f"`options` is {options!r}; pass lmor.Options(...).")
             options = options or Options()
             self._parameters = ParameterSpace(parameters)
-            self._training = self._parameters.training_set(options.training_set)
+            if isinstance(options.training_set, Sequence):
+                for point in options.training_set:
+                    self._parameters.checked(point)
             store = store if isinstance(store, Store) else Store(store)
             self._context = Context(comm, store, options)
 
@@ -101,7 +103,7 @@ class ReducedProblem[Field](ABC):
             with context.tally.phase("set-up"):
                 solver = self._prepared_solver()
             with together(comm):
-                training = [self._weights(point) for point in self._training]
+                training = {waves: self._training_weights(waves) for waves in (False, True)}
                 requests = [self._request(point) for point in points]
             _check_same(comm, (training, requests), "The values of the thetas")
             answers = solver.solve(training, requests, float(tol))
@@ -115,6 +117,7 @@ class ReducedProblem[Field](ABC):
                 answer.sizes,
                 answer.indicators,
                 answer.steps,
+                answer.inf_sup,
                 work,
                 answer.field,
             )
@@ -126,6 +129,14 @@ class ReducedProblem[Field](ABC):
             for message in self._reservations(point, answer, tol):
                 warnings.warn(message, LmorWarning, stacklevel=3)
         return solutions
+
+    @property
+    def _training(self) -> list[Parameters]:
+        return self._parameters.training_set(self.options.training_set, self._weights, False)
+
+    def _training_weights(self, waves: bool) -> list[Weights]:
+        points = self._parameters.training_set(self.options.training_set, self._weights, waves)
+        return [self._weights(point) for point in points]
 
     def _weights(self, point: Parameters) -> Weights:
         return (*evaluate(self._thetas, point, "`a`"), 0.0)
@@ -144,7 +155,12 @@ class ReducedProblem[Field](ABC):
             f"{phrase}. It is solved all the same, but may need more enrichment."
             for phrase in self._parameters.outside(point)
         ]
-        accuracy = answer.accuracy
+        accuracy, at = answer.accuracy, f" at {point}" if point else ""
+        if accuracy.resonant:
+            messages.append(
+                f"The problem is at a resonance{at}: its inf-sup constant is {answer.inf_sup:.1e}, "
+                "which cannot be told from zero. Add losses, change the frequency, or lower `tol`."
+            )
         if accuracy.vanishing:
             messages.append(
                 "The solution's norm is zero up to round-off, as a constant's energy is, so "
@@ -159,7 +175,6 @@ class ReducedProblem[Field](ABC):
                 why = f"enrichment ended after {answer.steps} steps. Raise max_enrichments"
             else:
                 why = "enrichment stalled. Raise `tol`, or lower the option training_tol"
-            at = f" at {point}" if point else ""
             messages.append(f"The error{at} is {accuracy.error:.1e}, above tol = {tol:g}: {why}.")
         return messages
 

@@ -21,6 +21,7 @@ class Solution[Field]:
         indicators: Where the error arises: its share in each patch, named by its subdomains,
             and in each interior `(label,)`. The shares add up in squares.
         steps: The enrichment steps taken for this parameter.
+        inf_sup: The reduced system's inf-sup constant in the `product`; None without one.
         work: What the call computed. The solutions of one sweep share it.
     """
 
@@ -31,6 +32,7 @@ class Solution[Field]:
     basis_sizes: Mapping[tuple[int, ...], int]
     indicators: Mapping[tuple[int, ...], float]
     steps: int
+    inf_sup: float | None
     work: Work
     _build: Callable[[], Field] = field(repr=False)
 

@@ -17,11 +17,13 @@ class Bound:
         total: The bound, in exact arithmetic.
         patches: Each patch's share of its square, roughly.
         cells: Each subdomain's interior's share.
+        dual: For waves, the largest residual norm of the reduced dual solutions.
     """
 
     total: float
     patches: Array
     cells: Array
+    dual: float = 0.0
 
 
 def localized_bound(

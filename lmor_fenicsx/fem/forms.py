@@ -20,7 +20,8 @@ type Sum = list[tuple[complex, ufl.Form]]
 class Forms:
     """A problem's forms on one function space.
 
-    The terms with a fixed factor are merged into one, whose theta is None.
+    The terms with a fixed factor are merged into one, whose theta is None. In `a`, those with
+    another sign or phase stay apart, since the norms for waves are made of them.
 
     Attributes:
         space: The function space of all arguments.
@@ -81,7 +82,7 @@ def _terms(given: Any, name: str, rank: int) -> tuple[list[Theta | None], list[S
         given = [given]
     elif len(given) == 2 and (isinstance(given[0], Complex) or not _is_term(given[0])):
         given = [given]  # a single (theta, form)
-    fixed: Sum = []
+    fixed: dict[complex, Sum] = {}
     varying: list[tuple[Theta, Sum]] = []
     for term in given:
         if isinstance(term, list | tuple) and len(term) != 2:
@@ -100,9 +101,15 @@ def _terms(given: Any, name: str, rank: int) -> tuple[list[Theta | None], list[S
         if callable(theta):
             varying.append((theta, [(1.0, form)]))
         else:
-            fixed.append((as_number(theta, f"A theta of `{name}`"), form))
-    thetas: list[Theta | None] = [None] if fixed else []
-    return thetas + [t for t, _ in varying], ([fixed] if fixed else []) + [s for _, s in varying]
+            factor = as_number(theta, f"A theta of `{name}`")
+            phase = factor / abs(factor) if rank == 2 and factor else 1.0
+            fixed.setdefault(phase, []).append((factor if phase == 1 else abs(factor), form))
+    thetas = [None if phase == 1 else _constant(phase) for phase in fixed]
+    return thetas + [t for t, _ in varying], [*fixed.values(), *(s for _, s in varying)]
+
+
+def _constant(value: complex) -> Theta:
+    return lambda _: value
 
 
 def _is_zero(form: Any) -> bool:

@@ -68,6 +68,18 @@ def project_out(basis: Array, vectors: Array) -> Array:
     return vectors
 
 
+def real_span(vectors: Array) -> Array:
+    """Real columns whose span holds the given ones: each one's real and imaginary part.
+
+    A real basis keeps a complex symmetric system symmetric. The phase of each column is first
+    turned so that its real part is as large as can be.
+    """
+    if not np.iscomplexobj(vectors):
+        return vectors
+    turned = vectors * np.exp(-0.5j * np.angle(np.einsum("ij,ij->j", vectors, vectors)))
+    return np.hstack([turned.real, turned.imag])
+
+
 def column_products(left: Array, right: Array) -> Array:
     """The real parts of `left[:, j]ᴴ right[:, j]`."""
     return np.einsum("ij,ij->j", left.conj(), right).real

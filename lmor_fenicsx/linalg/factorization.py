@@ -31,7 +31,7 @@ def factorized(matrix: Any, hermitian: bool) -> Iterator[Solve]:
     if matrix.shape[0] <= DENSE_SIZE:
         yield _checked(_dense_solver(matrix.toarray()), is_complex)
     elif is_complex and not COMPLEX_BUILD:
-        yield _checked(_superlu(matrix).solve, is_complex)
+        yield _checked(_superlu(matrix, pivot_threshold=0.01).solve, is_complex)
     else:
         with closing(create_factor(matrix, hermitian and not is_complex)) as factor:
             yield _checked(factor.solve, is_complex)
@@ -70,7 +70,7 @@ def negative_eigenvalues(matrix: Any) -> int | None:
     """Count them for a Hermitian matrix, by Sylvester's law. None if it is singular."""
     try:
         if COMPLEX_BUILD or np.iscomplexobj(matrix):  # complex MUMPS has no inertia
-            lu = _superlu(matrix, diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+            lu = _superlu(matrix, pivot_threshold=0.0)
             symmetric = (lu.perm_r == lu.perm_c).all()
             return int((lu.U.diagonal().real < 0).sum()) if symmetric else None
         with closing(create_factor(matrix, symmetric=True)) as factor:
@@ -117,9 +117,12 @@ def _dense_solver(matrix: Array) -> Solve:
     return lambda rhs: scipy.linalg.lu_solve(lu, rhs, check_finite=False)
 
 
-def _superlu(matrix: Any, **options: Any) -> Any:
+def _superlu(matrix: Any, pivot_threshold: float) -> Any:
+    """Pivots stay on the diagonal where they can, as in MUMPS: others would undo the ordering."""
     try:
-        return scipy.sparse.linalg.splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", **options)
+        return scipy.sparse.linalg.splu(
+            matrix.tocsc(), "MMD_AT_PLUS_A", pivot_threshold, options={"SymmetricMode": True}
+        )
     except RuntimeError as error:
         raise np.linalg.LinAlgError("the matrix is singular") from error
 

@@ -22,6 +22,7 @@ class Accuracy:
         proven: Whether no estimated stability constant and no Gram matrix went in.
         vanishing: Whether the solution's norm is lost in round-off, as a constant's energy is.
             The error is then relative to the size of its values.
+        resonant: Whether a wave problem may be singular, as far as its spaces can tell.
     """
 
     error: float
@@ -29,6 +30,7 @@ class Accuracy:
     exhausted: bool
     proven: bool
     vanishing: bool = False
+    resonant: bool = False
 
 
 def assess(
@@ -50,7 +52,15 @@ def assess(
     reducible = bound.total * shift_factor(solution.condition)
     floor = round_off(solution.magnitude, solution.condition)
     proven = options.splitting == "stable"
-    if solution.stability is not None:  # errors are measured in a product
+    resonant = False
+    if (resonance := solution.resonance) is not None:
+        proven = False
+        reducible *= resonance.gain
+        floor *= resonance.gain / np.sqrt(min(resonance.stability, 1.0))
+        # An eigenvalue is known to about the square of its mode's residual.
+        doubt = 10 * (bound.dual * resonance.stability) ** 2
+        resonant = bool(resonance.stability < np.clip(doubt, 1e-10, 1e-4))
+    elif solution.stability is not None:  # errors are measured in a product
         if coercivity is not None and coercivity > solution.stability * (1 + 1e-6):
             raise LmorError(
                 f"The option coercivity gives {coercivity:.6g}, but the problem's constant is at "
@@ -68,4 +78,5 @@ def assess(
         relative = total / solution.magnitude
         return Accuracy(relative, relative, True, False, vanishing=True)
     ratio = new_relative if options.relative == "new" else classic_relative
-    return Accuracy(ratio(total, solution.norm), ratio(floor, solution.norm), exhausted, proven)
+    error, floor = ratio(total, solution.norm), ratio(floor, solution.norm)
+    return Accuracy(error, floor, exhausted, proven, resonant=resonant)

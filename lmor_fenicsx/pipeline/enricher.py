@@ -12,7 +12,7 @@ from lmor_fenicsx.enrichment.corrections import cell_correction, interface_corre
 from lmor_fenicsx.enrichment.coupling import coupled_coefficients
 from lmor_fenicsx.enrichment.marking import doerfler
 from lmor_fenicsx.estimation.bound import Bound
-from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.linalg.dense import Array, real_span
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.pipeline.operators import Operators
 from lmor_fenicsx.pipeline.spaces import Spaces
@@ -100,7 +100,11 @@ def enrich(
     news = defaultdict(list)
     received = exchange(comm, ((enriched.owner(entry[0]), entry) for entry in found))
     for entity, _, vector in sorted(received, key=lambda entry: entry[:2]):
-        news[entity].append(vector)
+        columns = real_span(vector) if system.is_real else vector
+        sizes = np.linalg.norm(columns, axis=0)
+        news[entity] += [
+            columns[:, [k]] for k in np.flatnonzero(sizes > 0.1 * sizes.max(initial=0))
+        ]
     enriched.replace(
         {
             entity: create_vectors(

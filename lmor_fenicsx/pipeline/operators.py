@@ -55,6 +55,7 @@ class Operators:
         self._dense_subdomains: set[int] = set()
         self._patch_terms: dict[tuple[int, ...], tuple[bool, ...]] = {}
         self._term_groups: set[tuple[bool, ...]] = set()
+        self._terms_are_energies: bool | None = None
 
     def stage(
         self,
@@ -87,6 +88,7 @@ class Operators:
             lambda _: lambda label: create_wirebasket(self.blocks.results[label], basic),
         )
         self._patch_terms, self._term_groups = {}, set()
+        self._terms_are_energies = None
         if not hasattr(self, "topology") or self.topology.shape != shape_of(self.outlines):
             self.topology = Topology(self.outlines)
             patches = [*self.topology.interfaces.values(), *self.topology.patches.values()]
@@ -146,6 +148,8 @@ class Operators:
 
     def terms_are_energies(self) -> bool:
         """Whether each term of `a` is semi-definite wherever it meets another."""
+        if self._terms_are_energies is not None:
+            return self._terms_are_energies
         items: list[Directed] = [
             (label, tuple(float(k == term) for k in range(len(outline.terms))))
             for label, outline in sorted(self.outlines.items())
@@ -153,7 +157,8 @@ class Operators:
             for term, present in enumerate(outline.terms[:-1])
             if present
         ]
-        return all(self._check("terms", items).values())
+        self._terms_are_energies = all(self._check("terms", items).values())
+        return self._terms_are_energies
 
     def problems(self, wanted: Iterable[tuple[Patch, Weights]]) -> LocalProblems:
         """Fetch what this rank needs for these patch problems, whose weights are condensed."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from lmor_fenicsx.decomposition.block import BlockSource, Entity, Functionals
 from lmor_fenicsx.estimation.bound import Bound
+from lmor_fenicsx.estimation.pollution import with_pollution
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.pipeline.accuracy import Accuracy, assess
@@ -22,6 +23,7 @@ from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.context import Context
 from lmor_fenicsx.runtime.exchange import merged
 from lmor_fenicsx.runtime.stage import Stage, key_of, logger
+from lmor_fenicsx.training.reduced_system import ReducedSolution
 
 TRAINING_SHARE = 0.3
 """The training's tolerance over the user's. With it, enrichment is rarely needed."""
@@ -49,6 +51,7 @@ class Answer:
     Attributes:
         accuracy: The error.
         steps: The enrichment steps taken for it.
+        inf_sup: The reduced inf-sup constant in the product, if there is one.
         sizes: The number of reduced functions of each entity, and of each `(subdomain,)`.
         indicators: The error, shared out over the patches and the `(subdomain,)` interiors.
         outputs: The outputs' values.
@@ -57,6 +60,7 @@ class Answer:
 
     accuracy: Accuracy
     steps: int
+    inf_sup: float | None
     sizes: Mapping[Entity, int]
     indicators: Mapping[Entity, float]
     outputs: Array
@@ -68,6 +72,7 @@ class _Attempt:
     coefficients: Array
     bound: Bound
     accuracy: Accuracy
+    inf_sup: float | None
 
     def indicators(self) -> Array:
         squares = np.concatenate([self.bound.patches, self.bound.cells])
@@ -90,16 +95,21 @@ class Solver:
         )
 
     def solve(
-        self, training: Sequence[Weights], requests: Sequence[Request], tol: float
+        self, training: Mapping[bool, Sequence[Weights]], requests: Sequence[Request], tol: float
     ) -> list[Answer]:
-        """Answer the requests to a relative error of `tol`, where that can be had. Collective."""
+        """Answer the requests to a relative error of `tol`, where that can be had. Collective.
+
+        `training` holds the training weights by whether they are for a wave problem.
+        """
         inner = self._context.options.training_tol or TRAINING_SHARE * tol
         inner = max(float(inner), FINEST_TRAINING)
         self.operators.update()
         self._cleaner.remember([(r.weights, r.load_weights, self._norm(r)) for r in requests], tol)
         answers: dict[int, Answer] = {}
         while pending := [k for k in range(len(requests)) if k not in answers]:
-            frame = self._framer.frame(training, requests[pending[0]].weights)
+            frame = self._framer.frame(
+                training[False], requests[pending[0]].weights, training[True]
+            )
             self.spaces.prepare(frame, inner)
             if self._context.options.clean_up and not answers and self._cleaner.clean_up():
                 self.spaces.rebuild(frame, inner)
@@ -130,24 +140,39 @@ class Solver:
             with together(context.comm):
                 for k in context.progress(served[context.comm.rank :: context.comm.size], "sweep"):
                     each = requests[k]
-                    mine[k] = system.solve(each.weights, each.load_weights, self._norm(each))
+                    mine[k] = system.solve(
+                        each.weights, each.load_weights, self._norm(each), frame.kind == "waves"
+                    )
             solutions = merged(context.comm, mine)
         attempts = {}
         for reference, group in groups.items():
-            bounds = self._estimator.bounds(
-                frame,
-                reference,
-                [requests[k].weights for k in group],
-                [requests[k].load_weights for k in group],
-                [solutions[k].coefficients for k in group],
-            )
+            bounds = self._bounds(frame, reference, [(requests[k], solutions[k]) for k in group])
             # One rank judges, so that round-off cannot send the ranks different ways.
             for k, bound in zip(group, context.comm.bcast(bounds), strict=True):
                 accuracy = assess(
                     solutions[k], bound, frame.energy, requests[k].coercivity, context.options
                 )
-                attempts[k] = _Attempt(solutions[k].coefficients, bound, accuracy)
+                attempts[k] = _Attempt(
+                    solutions[k].coefficients, bound, accuracy, solutions[k].stability
+                )
         return attempts
+
+    def _bounds(
+        self, frame: Frame, reference: Weights, solved: list[tuple[Request, ReducedSolution]]
+    ) -> list[Bound]:
+        """The solutions' bounds; for waves, with what their resonant modes add."""
+        columns = [(r.weights, r.load_weights, s.coefficients) for r, s in solved]
+        modes = [() if s.resonance is None else s.resonance.responses for _, s in solved]
+        for (request, _), responses in zip(solved, modes, strict=True):
+            unloaded = (0.0,) * len(request.load_weights)
+            columns += [(request.weights, unloaded, response) for response in responses]
+        weights, load_weights, coefficients = zip(*columns, strict=True)
+        bounds = self._estimator.bounds(frame, reference, weights, load_weights, coefficients)
+        duals = iter(bounds[len(solved) :])
+        return [
+            with_pollution(bound, [next(duals) for _ in responses])
+            for bound, responses in zip(bounds, modes, strict=False)
+        ]
 
     def _improve(
         self, frame: Frame, request: Request, attempt: _Attempt, tol: float, inner: float
@@ -198,6 +223,7 @@ class Solver:
             k: Answer(
                 a.accuracy,
                 steps,
+                a.inf_sup,
                 sizes,
                 dict(zip(places, a.indicators().tolist(), strict=True)),
                 rows @ a.coefficients,

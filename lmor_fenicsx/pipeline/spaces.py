@@ -324,6 +324,10 @@ def _with_norms(
 ) -> Iterator[tuple[LocalProblem, LocalProblem]]:
     if frame.energy:
         yield from ((problem, problem) for problem in _one_by_one(problems, patch, weights))
+    elif frame.kind == "waves":
+        for each in weights:
+            with problems(patch, each) as problem, problems(patch, frame.norm(each)) as norm:
+                yield problem, norm
     else:
         with problems(patch, frame.references[0]) as norm:
             yield from ((problem, norm) for problem in _one_by_one(problems, patch, weights))

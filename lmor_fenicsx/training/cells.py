@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lmor_fenicsx.decomposition.block import Block, Outline
-from lmor_fenicsx.linalg.dense import Array, adjoint, cholesky, column_products, forward
+from lmor_fenicsx.linalg.dense import Array, adjoint, cholesky, column_products, forward, real_span
 from lmor_fenicsx.linalg.factorization import factorized, inverse_norm
 from lmor_fenicsx.linalg.orthonormalization import extend_basis
 from lmor_fenicsx.parameters import Weights
@@ -82,8 +82,14 @@ def create_cell_space(
     boundary = np.zeros((len(traces) + 1, r + 1), traces.dtype)
     boundary[:-1, :-1], boundary[-1, -1] = traces, 1.0
     solved = [solve_cell(block, weights, boundary) for weights, _ in training]
-    base, particular, _ = solved[len(solved) // 2]
-    product = block.matrix(training[len(solved) // 2][1])[:interior, :interior]
+    anchor = _anchor(block, training)
+    (base, particular, _), (weights, norm) = solved[anchor], training[anchor]
+    product = block.matrix(norm)[:interior, :interior]
+    if weights != norm and not exact:
+        base = base if np.iscomplexobj(product) else base.real
+        # Near a resonance of the cell, its mode would drown the functions that it is added to.
+        if np.abs(base).max(initial=0.0) > 30 * np.abs(boundary).max():
+            base = solve_cell(block, norm, boundary)[0]
     if exact:
         cells = extend_basis(None, particular, product)[0]
     else:
@@ -111,6 +117,16 @@ def energy_factor(matrix: Any, functions: Array) -> Array:
     """The Cholesky factor of the functions' Gram matrix in a shifted energy."""
     gram = adjoint(functions) @ (matrix @ functions)
     return cholesky((gram + adjoint(gram)) / 2)
+
+
+def _anchor(block: Block, training: Sequence[tuple[Weights, Weights]]) -> int:
+    """The parameter at which interface functions are extended: the middle one, as a rule.
+
+    For waves it is the lowest frequency. There the norm magnifies any curl of a near-gradient.
+    """
+    sizes = block.diagonals.sum(axis=1) + 1e-300
+    negative = [(np.real(w) < 0) * np.abs(w) @ sizes / (np.abs(w) @ sizes) for w, _ in training]
+    return int(np.argmin(negative)) if any(negative) else len(training) // 2
 
 
 def solve_cell(block: Block, weights: Weights, boundary: Array) -> tuple[Array, Array, float]:
@@ -159,7 +175,9 @@ def _snapshots(
     differences = adjoint(forward(factor, adjoint((extension - base)[:, order]))) * scales[order]
     product = norm[:interior, :interior]
     particular = particular / np.sqrt(column_products(particular, product @ particular))
-    return _Snapshots(product, np.hstack([differences, particular]), np.zeros((interior, 0)))
+    snapshots = np.hstack([differences, particular])
+    snapshots = snapshots if np.iscomplexobj(product) else real_span(snapshots)
+    return _Snapshots(product, snapshots, np.zeros((interior, 0)))
 
 
 def _greedy(sets: list[_Snapshots], product: Any, start: Array, tol: float) -> Array:

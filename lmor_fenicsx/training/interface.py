@@ -23,6 +23,7 @@ from lmor_fenicsx.linalg.dense import (
     forward,
     orthonormal,
     project_out,
+    real_span,
 )
 from lmor_fenicsx.linalg.optimal_range import optimal_range
 from lmor_fenicsx.linalg.range_finder import randomized_range_finder
@@ -85,6 +86,9 @@ def train_interface(
         if found:
             target = project_out(orthonormal(adjoint(factor) @ np.hstack(found)), target)
         basis, sigma = find_range(problem, norm, target, tol, rng, method)
+        if np.iscomplexobj(basis) and not np.iscomplexobj(target):
+            basis, sigma, _ = np.linalg.svd(real_span(basis * sigma), full_matrices=False)
+            basis, sigma = basis[:, sigma > tol / 2], sigma[sigma > tol / 2]
         found.append(backward(factor, basis))
         importance.append(sigma)
     return create_vectors(np.hstack(found), np.concatenate(importance), tol)

@@ -13,6 +13,7 @@ from lmor_fenicsx.linalg.dense import EPS, SHIFT, Array, adjoint, column_product
 from lmor_fenicsx.linalg.factorization import Solve, factorized, inverse_norm
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.training.cells import Projection
+from lmor_fenicsx.training.resonance import Resonance, find_resonance
 
 SINGULAR = 0.25 / SHIFT
 """From this scaled condition number on, a matrix cannot be told from a singular one."""
@@ -28,6 +29,7 @@ class ReducedSolution:
         magnitude: Its norm if nothing cancelled, `sqrt(Σ |A_jj| |c_j|²)`.
         condition: The scaled condition number of the reduced system and the interiors together.
         stability: The reduced inf-sup constant in the product; None without a product.
+        resonance: For waves, how the solution responds to small loads.
     """
 
     coefficients: Array
@@ -35,6 +37,7 @@ class ReducedSolution:
     magnitude: float
     condition: float
     stability: float | None
+    resonance: Resonance | None
 
 
 class ReducedSystem:
@@ -42,6 +45,7 @@ class ReducedSystem:
 
     Attributes:
         size: The number of reduced unknowns.
+        is_real: Whether each term's matrix is.
         slices: Where the coefficients of each entity and of each subdomain's cell space lie.
         places: For each subdomain, where the coefficients of its reduced functions lie.
     """
@@ -71,10 +75,13 @@ class ReducedSystem:
         for label, projection in self.projections.items():
             self._loads[self.places[label]] += projection.loads
             self._magnitudes[:, self.places[label]] += projection.magnitudes
+        self.is_real = not any(map(np.iscomplexobj, self._matrices))
         self._condition = max(p.condition for p in self.projections.values())
         self._kinds = {(o.terms, o.hermitian): o for o in outlines.values()}.values()
 
-    def solve(self, weights: Weights, load_weights: Weights, norm: Weights) -> ReducedSolution:
+    def solve(
+        self, weights: Weights, load_weights: Weights, norm: Weights, waves: bool = False
+    ) -> ReducedSolution:
         """Solve at one parameter. Local to the calling rank."""
         whole = self._combination(weights)
         rhs = self._loads @ np.array(load_weights) - whole[:, [self.size]].toarray().ravel()
@@ -86,8 +93,12 @@ class ReducedSystem:
                 solution = solve(rhs[:-1, None])
                 solution = solution + solve(rhs[:-1, None] - matrix @ solution)
                 condition = inverse_norm(solve, magnitudes[:-1]) + self._condition
-                stability = None
-                if norm != weights:
+                stability, resonance = None, None
+                if waves:
+                    energy = self._combination(tuple(map(abs, weights)))[:-1, :-1]
+                    product = self._combination(norm)[:-1, :-1]
+                    resonance, stability = find_resonance(solve, energy, product, self.is_real)
+                elif norm != weights:
                     stability = _inf_sup(
                         matrix, solve, hermitian, self._combination(norm)[:-1, :-1]
                     )
@@ -96,7 +107,8 @@ class ReducedSystem:
         if not condition < SINGULAR:
             raise LmorError(
                 f"The problem is singular, or too close to it (condition number {condition:.1e}). "
-                "Check that a Dirichlet or Robin condition holds every part of the domain."
+                "Check that a Dirichlet or Robin condition holds every part of the domain; for "
+                "waves, that the frequency is neither at a resonance nor too low for the mesh."
             )
         coefficients = np.append(solution, 1.0)
         magnitude = float(np.sqrt(magnitudes @ np.abs(coefficients) ** 2))
@@ -106,7 +118,7 @@ class ReducedSystem:
                 "rescale the loads and boundary values."
             )
         return ReducedSolution(
-            coefficients, self._norm(coefficients, norm), magnitude, condition, stability
+            coefficients, self._norm(coefficients, norm), magnitude, condition, stability, resonance
         )
 
     def _norm(self, coefficients: Array, norm: Weights) -> float:
