@@ -10,8 +10,9 @@ import ufl
 from dolfinx import fem, mesh
 from scipy.constants import c
 
+import lmor_fenicsx as lmor
 from lmor_fenicsx import physics
-from models import facet_tags
+from models import facet_tags, piecewise
 
 
 class Direct:
@@ -91,3 +92,37 @@ def guide(cells, cell="tetrahedron", degree=1, comm=MPI.COMM_SELF, **materials):
     ports = [physics.WavePort(tag, mode, CUTOFF) for tag in (1, 2)]
     equation = physics.maxwell(V, BAND, unit=1e-3, facet_tags=tags, ports=ports, **materials)
     return V, equation, physics.conductor(V, facets=tags.indices[tags.values > 2])
+
+
+def plates(dim, unit=1e-3, band=(1e9, 6e9), resistances=(50.0, 50.0), comm=MPI.COMM_SELF, **more):
+    """A line along x of two plates, 20 mm long, 1 mm apart and 4 mm wide (in 2D, 1 m).
+
+    Its sides are magnetic walls, and each end is a lumped port.
+    """
+    size = np.array([20e-3, 1e-3, 4e-3][:dim]) / unit
+    create = mesh.create_rectangle if dim == 2 else mesh.create_box
+    domain = create(comm, [0 * size, size], [20, 2, 1][:dim])
+    V = fem.functionspace(domain, ("N1curl", 2))
+    tags = facet_tags(domain, at(0, 0), at(0, size[0]), at(1, 0), at(1, size[1]))
+    ports = [physics.LumpedPort({k + 1: [0, 1, 0][:dim]}, r) for k, r in enumerate(resistances)]
+    equation = physics.maxwell(V, band, unit=unit, facet_tags=tags, ports=ports, **more)
+    return V, equation, physics.conductor(V, facets=tags.indices[tags.values > 2])
+
+
+def coplanar(path, comm=MPI.COMM_SELF):
+    """Two coplanar lines on silicon, in micrometres, with four ports of two gaps each."""
+    data = lmor.read_mesh(path, comm)
+    V = fem.functionspace(data.mesh, ("N1curl", 1))
+    permittivity = piecewise(data.mesh, 1.0)
+    permittivity.x.array[data.cells("si")] = 11.45
+    gaps = [{data.tag(f"port{k}a"): (0, -1, 0), data.tag(f"port{k}b"): (0, 1, 0)} for k in "1234"]
+    equation = physics.maxwell(
+        V,
+        (8e9, 12e9),
+        unit=1e-6,
+        permittivity=permittivity,
+        facet_tags=data.facet_tags,
+        walls={data.tag("farfield"): physics.VACUUM_IMPEDANCE},
+        ports=[physics.LumpedPort(each) for each in gaps],
+    )
+    return V, equation, physics.conductor(V, facets=data.facets("trace"))

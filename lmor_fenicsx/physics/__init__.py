@@ -5,14 +5,17 @@ from lmor_fenicsx.physics.electromagnetics import maxwell
 from lmor_fenicsx.physics.equation import Equation
 from lmor_fenicsx.physics.ports import VACUUM_IMPEDANCE, LumpedPort, WavePort
 from lmor_fenicsx.physics.scalar import heat, helmholtz
+from lmor_fenicsx.physics.scattering import Scattering, s_parameters
 
 __all__ = [
     "VACUUM_IMPEDANCE",
     "Equation",
     "LumpedPort",
+    "Scattering",
     "WavePort",
     "conductor",
     "heat",
     "helmholtz",
     "maxwell",
+    "s_parameters",
 ]

@@ -1,0 +1,119 @@
+"""S-parameters from reduced outputs, and Touchstone files."""
+
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.options import is_positive
+from lmor_fenicsx.physics.equation import Equation
+from lmor_fenicsx.physics.ports import LumpedPort, dispersion
+from lmor_fenicsx.runtime.collective import together
+
+_PAIRS_PER_LINE = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Scattering:
+    """The S-parameters of n ports over a band. They are the same on every rank.
+
+    Attributes:
+        frequencies: (f,) in hertz, rising.
+        s: (f, n, n) `s[k, i, j]` leaves port i + 1 when port j + 1 is driven.
+        references: (n,) a lumped port's resistance. A wave port has 1: it is matched to its mode.
+        solutions: `solutions[k][j]` has the field and its error when port j + 1 is driven.
+    """
+
+    frequencies: Array
+    s: Array
+    references: Array
+    solutions: Sequence[Sequence[Any]] = field(repr=False)
+    _comm: MPI.Comm = field(repr=False)
+
+    def write_touchstone(self, path: str | os.PathLike[str]) -> None:
+        """Write a file in version 1, or in version 2 if the references differ. Collective.
+
+        Args:
+            path: It ends in `.s2p` for two ports, and so on. Missing folders are made.
+        """
+        path, suffix = Path(path), f".s{len(self.references)}p"
+        with together(self._comm):
+            if path.suffix.lower() != suffix:
+                raise LmorError(
+                    f"Readers take the number of ports from the name; let {path} end in {suffix}."
+                )
+            if self._comm.rank == 0:
+                try:
+                    path.parent.mkdir(parents=True, exist_ok=True)
+                    path.write_text("\n".join(self._lines()) + "\n", "ascii")
+                except OSError as error:
+                    raise LmorError(f"{path} cannot be written: {error}.") from error
+
+    def _lines(self) -> list[str]:
+        count, options = len(self.references), f"# Hz S RI R {self.references[0]:.17g}"
+        data = []
+        for frequency, matrix in zip(self.frequencies, self.s, strict=True):
+            # The format has two ports by columns on one line, and all others by rows.
+            rows = [matrix.T.ravel()] if count == 2 else matrix
+            lines = [
+                " ".join(f"{z.real:.16e} {z.imag:.16e}" for z in row[k : k + _PAIRS_PER_LINE])
+                for row in rows
+                for k in range(0, len(row), _PAIRS_PER_LINE)
+            ]
+            data += [f"{frequency:.17g} {lines[0]}", *(f"  {line}" for line in lines[1:])]
+        if (self.references == self.references[0]).all():
+            return [options, *data]
+        return [
+            "[Version] 2.0",
+            options,
+            f"[Number of Ports] {count}",
+            *(["[Two-Port Data Order] 21_12"] if count == 2 else []),
+            f"[Number of Frequencies] {len(self.frequencies)}",
+            "[Reference] " + " ".join(f"{value:.17g}" for value in self.references),
+            "[Network Data]",
+            *data,
+            "[End]",
+        ]
+
+
+def s_parameters(
+    problem: Any, equation: Equation, frequencies: Iterable[float], *, tol: float = 1e-3
+) -> Scattering:
+    """Drive each port at each frequency, in one sweep on one set of local bases. Collective.
+
+    `S_ij = sqrt(g_i) l_i(E_j) − δ_ij`, with g and l as in `ports`. No field is built.
+
+    Args:
+        problem: The `LocalizedProblem` of the equation.
+        equation: From `maxwell`, with ports.
+        frequencies: In hertz, rising.
+        tol: The relative error allowed in each field.
+    """
+    if not (isinstance(equation, Equation) and equation.ports):
+        raise LmorError("S-parameters need ports; pass the result of maxwell(..., ports=[...]).")
+    values = list(frequencies) if isinstance(frequencies, Iterable) else []
+    if not (values and all(map(is_positive, values)) and (np.diff(values) > 0).all()):
+        raise LmorError("`frequencies` must be a rising list of positive numbers, in hertz.")
+    ports, count = equation.ports, len(equation.ports)
+    scales = np.sqrt([[dispersion(port.cutoff, f) for port in ports] for f in values])
+    names = [f"port {j + 1}" for j in range(count)]
+    flat = problem.sweep(
+        [equation.excitation(f, j + 1) for f in values for j in range(count)], tol=tol
+    )
+    if not set(names) <= flat[0].outputs.keys():
+        raise LmorError("The problem lacks the ports' outputs; create it with `**equation`.")
+    waves = np.array([[each.outputs[name] for name in names] for each in flat], complex)
+    return Scattering(
+        np.array(values, float),
+        scales[:, :, None] * waves.reshape(-1, count, count).transpose(0, 2, 1) - np.eye(count),
+        np.array([p.resistance if isinstance(p, LumpedPort) else 1 for p in ports], float),
+        [flat[k : k + count] for k in range(0, len(flat), count)],
+        equation.a[0][1].arguments()[0].ufl_function_space().mesh.comm,
+    )
