@@ -102,7 +102,7 @@ def test_a_set_up_that_failed_is_done_again(clone):
 def test_each_scalar_type_has_its_environment(clone):
     result = clone.run("printenv", "VIRTUAL_ENV", LMOR_SCALAR="complex")
     assert result.stdout == f"{clone.root}/.venv-complex\n"
-    assert "[complex,demos,dev]" in clone.calls("pip")[0]
+    assert "[complex,pcb,demos,dev]" in clone.calls("pip")[0]
     assert "must be real or complex" in clone.run("true", LMOR_SCALAR="float").stderr
 
 
