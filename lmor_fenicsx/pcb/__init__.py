@@ -1,0 +1,14 @@
+"""Printed circuit boards from KiCad files. Needs the extra `pcb`; see docs/kicad.md."""
+
+from importlib.util import find_spec
+
+if _missing := [name for name in ("sexpdata", "shapely") if find_spec(name) is None]:
+    raise ImportError(
+        f"lmor_fenicsx.pcb needs {' and '.join(_missing)}. Run your command through ./run, or "
+        "install the extra `pcb` from the project's folder: pip install '.[pcb]'"
+    )
+
+from lmor_fenicsx.pcb.board import Board, Footprint, Hole, Pad  # noqa: E402
+from lmor_fenicsx.pcb.stackup import Layer, Stackup  # noqa: E402
+
+__all__ = ["Board", "Footprint", "Hole", "Layer", "Pad", "Stackup"]
