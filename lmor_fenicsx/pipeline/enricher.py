@@ -97,7 +97,7 @@ def enrich(
                 vector = cell_correction(block, values(label), weights, load_weights)
             found.append(((label,), (label,), vector))
 
-    news = defaultdict(list)
+    news: dict[Entity, list[Array]] = defaultdict(list)
     received = exchange(comm, ((enriched.owner(entry[0]), entry) for entry in found))
     for entity, _, vector in sorted(received, key=lambda entry: entry[:2]):
         columns = real_span(vector) if system.is_real else vector

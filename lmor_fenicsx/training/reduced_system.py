@@ -1,15 +1,16 @@
 """The block-sparse Galerkin system on all reduced functions."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from lmor_fenicsx.decomposition.block import Entity, Outline, consecutive, indices
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import EPS, SHIFT, Array, adjoint, column_products
+from lmor_fenicsx.linalg.element_sum import ElementSum, Layout
 from lmor_fenicsx.linalg.factorization import Solve, factorized, inverse_norm
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.training.cells import Projection
@@ -67,41 +68,49 @@ class ReducedSystem:
             label: indices([*(self.slices[e] for e in (*outline.entities, (label,))), lift])
             for label, outline in outlines.items()
         }
-        first = next(iter(self.projections.values()))
-        self._matrices = [self._add_up(term) for term in range(len(first.matrices))]
-        dtype = np.result_type(*{p.loads.dtype for p in self.projections.values()})
-        self._loads = np.zeros((self.size + 1, first.loads.shape[1]), dtype)
-        self._magnitudes = np.zeros((len(first.matrices), self.size + 1))
-        for label, projection in self.projections.items():
-            self._loads[self.places[label]] += projection.loads
-            self._magnitudes[:, self.places[label]] += projection.magnitudes
-        self.is_real = not any(map(np.iscomplexobj, self._matrices))
-        self._condition = max(p.condition for p in self.projections.values())
+        projected = list(self.projections.values())
+        self._layout = Layout(list(self.places.values()), sum(entity_sizes.values()), self.size)
+        self._stacked = self._layout.stacked([p.matrices for p in projected])
+        self.is_real = not np.iscomplexobj(self._stacked[0])
+        self._rows = np.concatenate(list(self.places.values()))
+        self._starts = np.cumsum([0, *map(len, self.places.values())])[:-1]
+        self._magnitudes = np.hstack([p.magnitudes for p in projected])
+        loads = np.vstack([p.loads for p in projected])
+        self._loads = np.zeros((self.size + 1, loads.shape[1]), loads.dtype)
+        np.add.at(self._loads, self._rows, loads)
+        self._condition = max(p.condition for p in projected)
         self._kinds = {(o.terms, o.hermitian): o for o in outlines.values()}.values()
+        self._product: tuple[Weights, ElementSum] | None = None
+
+    def matrix(self, weights: Weights) -> ElementSum:
+        """A combination of the terms, without the lift's row and column."""
+        return ElementSum(self._layout, self._stacked, weights)
+
+    def rhs(self, matrix: ElementSum, load_weights: Weights) -> Array:
+        """(size, 1) the load, less the matrix on the lift."""
+        lifted = matrix.apply(np.zeros((self.size, 1)), 1.0)
+        return self._loads[:-1] @ np.array(load_weights)[:, None] - lifted
 
     def solve(
         self, weights: Weights, load_weights: Weights, norm: Weights, waves: bool = False
     ) -> ReducedSolution:
         """Solve at one parameter. Local to the calling rank."""
-        whole = self._combination(weights)
-        rhs = self._loads @ np.array(load_weights) - whole[:, [self.size]].toarray().ravel()
-        magnitudes = np.abs(weights) @ self._magnitudes
+        matrix = self.matrix(weights)
+        rhs = self.rhs(matrix, load_weights)
+        magnitudes = np.bincount(self._rows, np.abs(weights) @ self._magnitudes)
         hermitian = all(outline.is_hermitian(weights) for outline in self._kinds)
-        matrix = whole[:-1, :-1]
+        if norm != weights and (self._product is None or self._product[0] != norm):
+            self._product = norm, self.matrix(norm)
+        product = self._product[1] if self._product and norm != weights else matrix
+        stability, resonance = None, None
         try:
-            with factorized(matrix, hermitian) as solve:
-                solution = solve(rhs[:-1, None])
-                solution = solution + solve(rhs[:-1, None] - matrix @ solution)
+            with _solved(matrix, hermitian, rhs, magnitudes[:-1]) as (solution, solve):
                 condition = inverse_norm(solve, magnitudes[:-1]) + self._condition
-                stability, resonance = None, None
                 if waves:
-                    energy = self._combination(tuple(map(abs, weights)))[:-1, :-1]
-                    product = self._combination(norm)[:-1, :-1]
+                    energy = self.matrix(tuple(map(abs, weights)))
                     resonance, stability = find_resonance(solve, energy, product, self.is_real)
-                elif norm != weights:
-                    stability = _inf_sup(
-                        matrix, solve, hermitian, self._combination(norm)[:-1, :-1]
-                    )
+                elif product is not matrix:
+                    stability = _inf_sup(matrix, solve, hermitian, product)
         except np.linalg.LinAlgError:
             condition = np.inf
         if not condition < SINGULAR:
@@ -112,43 +121,45 @@ class ReducedSystem:
             )
         coefficients = np.append(solution, 1.0)
         magnitude = float(np.sqrt(magnitudes @ np.abs(coefficients) ** 2))
-        if (rhs[:-1].any() or magnitudes[-1]) and not 1e-120 < magnitude < 1e120:
+        if (rhs.any() or magnitudes[-1]) and not 1e-120 < magnitude < 1e120:
             raise LmorError(
                 "The solution's energy is outside the range of floating point numbers; "
                 "rescale the loads and boundary values."
             )
-        return ReducedSolution(
-            coefficients, self._norm(coefficients, norm), magnitude, condition, stability, resonance
+        # Subdomain by subdomain, so that round-off in one cannot hide the energy in another.
+        scales = (np.abs(norm) @ self._magnitudes) * np.abs(coefficients[self._rows]) ** 2
+        energies = product.energies(solution[:, 0]) - 4 * EPS * np.add.reduceat(
+            scales, self._starts
         )
+        size = float(np.sqrt(energies.clip(min=0.0).sum()))
+        return ReducedSolution(coefficients, size, magnitude, condition, stability, resonance)
 
-    def _norm(self, coefficients: Array, norm: Weights) -> float:
-        """Subdomain by subdomain, so that round-off in one cannot hide the energy in another."""
-        total = 0.0
-        for label, projection in self.projections.items():
-            local = coefficients[self.places[label]]
-            energy = sum(
-                (weight * np.vdot(local, matrix @ local)).real
-                for weight, matrix in zip(norm, projection.matrices, strict=True)
-                if weight and matrix is not None
-            )
-            noise = 4 * EPS * (np.abs(norm) @ projection.magnitudes @ np.abs(local) ** 2)
-            total += max(energy - noise, 0.0)
-        return float(np.sqrt(total))
 
-    def _add_up(self, term: int) -> Any:
-        none = np.arange(0, dtype=np.int32)
-        triplets = [(none.astype(float), none, none)]
-        for label, projection in self.projections.items():
-            if (matrix := projection.matrices[term]) is not None:
-                place = self.places[label].astype(np.int32)
-                n = len(place)
-                triplets.append((matrix.ravel(), np.repeat(place, n), np.tile(place, n)))
-        data, rows, columns = map(np.concatenate, zip(*triplets, strict=True))
-        return scipy.sparse.csr_array((data, (rows, columns)), shape=(self.size + 1,) * 2)
+@contextmanager
+def _solved(
+    matrix: ElementSum, hermitian: bool, rhs: Array, magnitudes: Array
+) -> Iterator[tuple[Array, Solve]]:
+    """The solution, with a residual of the size of round-off, and the solve that gave it."""
+    root = np.sqrt(magnitudes + 1e-300)[:, None]
 
-    def _combination(self, weights: Weights) -> Any:
-        parts = [w * m for w, m in zip(weights, self._matrices, strict=True) if w]
-        return sum(parts[1:], parts[0]) if parts else 0 * self._matrices[0]
+    def refined(solve: Solve) -> tuple[Array, bool]:
+        solution, residual = np.zeros_like(rhs), rhs
+        for _ in range(3):
+            solution = solution + solve(residual)
+            residual = rhs - matrix @ solution
+            if np.linalg.norm(residual / root) <= 2 * EPS * np.linalg.norm(root * solution):
+                return solution, True
+        return solution, False
+
+    with ExitStack() as resources:
+        good = False
+        with suppress(np.linalg.LinAlgError):
+            solve = resources.enter_context(matrix.factorized(hermitian))
+            solution, good = refined(solve)
+        if not good:  # as at a resonance of a cell, whose unknowns then cannot go first
+            solve = resources.enter_context(factorized(matrix.tocsr(), hermitian))
+            solution = refined(solve)[0]
+        yield solution, solve
 
 
 def _inf_sup(matrix: Any, solve: Solve, hermitian: bool, product: Any, steps: int = 12) -> float:
@@ -165,5 +176,5 @@ def _inf_sup(matrix: Any, solve: Solve, hermitian: bool, product: Any, steps: in
 
     if hermitian:
         return iterate(solve)
-    with factorized(adjoint(matrix).tocsr(), False) as solve_adjoint:
+    with factorized(adjoint(matrix.tocsr()).tocsr(), False) as solve_adjoint:
         return iterate(solve_adjoint)

@@ -43,7 +43,8 @@ def find_resonance(
     if size == 0:
         return Resonance(np.zeros((0, 1)), np.inf, 1.0), np.inf
     start = np.random.default_rng(0).standard_normal((size, _MODES + 2))
-    start /= np.sqrt(np.abs(energy.diagonal()))[:, None]
+    diagonal = np.abs(energy.diagonal())
+    start /= np.sqrt(diagonal)[:, None]
     modes, others = start[:, :_MODES], start[:, _MODES:]
     for _ in range(_STEPS):
         loads = [_orthonormal_loads(modes, energy), _orthonormal_loads(others, product)]
@@ -54,7 +55,7 @@ def find_resonance(
     # At a low frequency the product's own worst modes are the gradients, which weigh most in it.
     gain = max(
         np.abs(in_product.diagonal() / in_energy.diagonal()).max(),
-        np.abs(product.diagonal() / energy.diagonal()).max(),
+        np.abs(product.diagonal() / diagonal).max(),
     )
     squares, rotation = np.linalg.eigh(in_energy[:count, :count])
     responses = np.vstack([modes @ rotation, np.zeros(count)]).T
