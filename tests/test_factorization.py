@@ -33,16 +33,20 @@ def matrix_of(kind, n):
         "hermitian": 0.1j * (upper - upper.T),
         "general": 0.3 * upper,
         "complex": 0.3j * upper,
+        "lossy": 0.3j * (upper + upper.T),
     }[kind]
-    return scipy.sparse.csr_array(laplace + extra), kind not in ("general", "complex")
+    return scipy.sparse.csr_array(laplace + extra), kind not in ("general", "complex", "lossy")
 
 
 @pytest.mark.parametrize("n", [6, 18])
-@pytest.mark.parametrize("kind", ["definite", "indefinite", "hermitian", "general", "complex"])
+@pytest.mark.parametrize(
+    "kind", ["definite", "indefinite", "hermitian", "general", "complex", "lossy"]
+)
 @pytest.mark.parametrize("reachable", [True, False])
 def test_solves_and_schur_complements(kind, n, reachable, monkeypatch):
     assert factorization.has_schur()
     monkeypatch.setattr(factorization, "has_schur", lambda: reachable)
+    monkeypatch.setattr(factorization, "SUPERLU_SIZE", 0 if reachable else 4000)
     matrix, hermitian = matrix_of(kind, n)
     dense, k = matrix.toarray(), n * n - n
     rhs = np.random.default_rng(0).standard_normal((n * n, 3)) * [1, 1j, 1 + 1j]

@@ -10,7 +10,7 @@ from lmor_fenicsx.decomposition.block import indices
 from lmor_fenicsx.decomposition.condensation import Condensed
 from lmor_fenicsx.decomposition.local_problem import LocalProblem
 from lmor_fenicsx.decomposition.topology import Patch
-from lmor_fenicsx.linalg.dense import Array, backward, cholesky, forward
+from lmor_fenicsx.linalg.dense import Array, backward, cholesky, forward, triangular_factor
 
 
 class DenseProblem(LocalProblem):
@@ -81,4 +81,4 @@ class DenseProblem(LocalProblem):
 
     def dual_factor(self, functionals: Array) -> Array:
         """The triangular factor of `L⁻¹ Z`, where `K = L Lᴴ`."""
-        return np.linalg.qr(forward(self.dirichlet_factor, functionals), mode="r")
+        return triangular_factor(forward(self.dirichlet_factor, functionals))

@@ -11,11 +11,10 @@ import numpy as np
 from lmor_fenicsx.decomposition.block import Block, Outline, indices
 from lmor_fenicsx.decomposition.local_problem import LocalProblem
 from lmor_fenicsx.linalg.dense import Array, adjoint, forward
-from lmor_fenicsx.linalg.factorization import dual_factor, factorized
-from lmor_fenicsx.linalg.orthonormalization import extend_basis
+from lmor_fenicsx.linalg.factorization import factorized, riesz_factors
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.runtime.records import record
-from lmor_fenicsx.training.cells import CellSpace, energy_factor
+from lmor_fenicsx.training.cells import CellSpace, energy_factor, remainders
 
 
 @record
@@ -68,15 +67,13 @@ def create_cell_residual(block: Block, space: CellSpace, norm: Weights) -> CellR
     traces = functions.shape[1] - space.projection.cells - 1
     boundary = functions[interior:, :traces]
     with factorized(product, hermitian=True) as solve:
-        factor = dual_factor(solve, np.abs(product.diagonal()), functionals[:interior])
-        skeleton = functionals[interior:] - matrix[interior:-1, :interior] @ solve(
-            functionals[:interior]
+        factor, solved, mixture = riesz_factors(
+            solve, product.diagonal().real, functionals[:interior]
         )
+        skeleton = functionals[interior:] - (matrix[interior:-1, :interior] @ solved) @ mixture
         harmonic = -solve(matrix[:interior, interior:] @ boundary)
-    cells = extend_basis(None, functions[:interior, traces:-1], product)[0]
     missed = harmonic - functions[:interior, :traces]
-    for _ in range(2):
-        missed = missed - cells @ (adjoint(cells) @ (product @ missed))
+    missed = remainders(missed, functions[:interior, traces:-1], product)
     whitening = energy_factor(block.shifted(norm), np.vstack([harmonic, boundary]))
     missed = adjoint(forward(whitening, adjoint(missed)))
     defect = np.linalg.eigvalsh(adjoint(missed) @ (product @ missed)).max(initial=0.0)

@@ -56,9 +56,33 @@ def backward(factor: Array, rhs: Array) -> Array:
     return scipy.linalg.solve_triangular(factor, rhs, lower=True, trans="C", check_finite=False)
 
 
+def triangular_factor(matrix: Array) -> Array:
+    """`R` of a QR factorization."""
+    return np.triu(_reflectors(matrix)[0][: min(matrix.shape)])
+
+
+def qr(matrix: Array) -> tuple[Array, Array]:
+    """The thin QR factorization."""
+    reflectors, blocks = _reflectors(matrix)
+    rank = min(matrix.shape)
+    basis = np.eye(len(matrix), rank, dtype=reflectors.dtype, order="F")
+    if rank:
+        (gemqrt,) = scipy.linalg.get_lapack_funcs(("gemqrt",), (reflectors,))
+        basis = gemqrt(reflectors[:, :rank], blocks, basis, overwrite_c=True)[0]
+    return basis, np.triu(reflectors[:rank])
+
+
+def _reflectors(matrix: Array) -> tuple[Array, Array]:
+    """LAPACK's recursive QR: on tall matrices, several times as fast as the one NumPy calls."""
+    if matrix.size == 0:
+        return matrix, matrix
+    (geqrt,) = scipy.linalg.get_lapack_funcs(("geqrt",), (matrix,))
+    return geqrt(min(32, *matrix.shape), matrix)[:2]
+
+
 def orthonormal(vectors: Array) -> Array:
     """Orthonormal columns whose span holds that of `vectors`."""
-    return np.linalg.qr(vectors)[0]
+    return qr(vectors)[0]
 
 
 def project_out(basis: Array, vectors: Array) -> Array:

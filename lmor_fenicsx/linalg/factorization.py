@@ -10,7 +10,15 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
-from lmor_fenicsx.linalg.dense import Array, adjoint, cholesky, column_products, try_cholesky
+from lmor_fenicsx.linalg.dense import (
+    EPS,
+    Array,
+    adjoint,
+    cholesky,
+    column_products,
+    qr,
+    try_cholesky,
+)
 from lmor_fenicsx.linalg.mumps import COMPLEX_BUILD, Mumps, has_schur
 from lmor_fenicsx.linalg.team import create_factor
 
@@ -18,6 +26,9 @@ type Solve = Callable[[Array], Array]
 
 DENSE_SIZE = 150
 """Up to this size LAPACK is done before PETSc has set up."""
+
+SUPERLU_SIZE = 4000
+"""Up to this size, SciPy solves a complex system faster than a real PETSc solves its real form."""
 
 
 @contextmanager
@@ -30,11 +41,21 @@ def factorized(matrix: Any, hermitian: bool) -> Iterator[Solve]:
     is_complex = np.iscomplexobj(matrix)
     if matrix.shape[0] <= DENSE_SIZE:
         yield _checked(_dense_solver(matrix.toarray()), is_complex)
-    elif is_complex and not COMPLEX_BUILD:
+    elif COMPLEX_BUILD or not is_complex:
+        with closing(create_factor(matrix, _is_symmetric(matrix, hermitian))) as factor:
+            yield _checked(factor.solve, is_complex)
+    elif matrix.shape[0] <= SUPERLU_SIZE:
         yield _checked(_superlu(matrix, pivot_threshold=0.01).solve, is_complex)
     else:
-        with closing(create_factor(matrix, hermitian and not is_complex)) as factor:
-            yield _checked(factor.solve, is_complex)
+        real, symmetric, sign = _real_form(matrix, hermitian)
+
+        def solve(rhs: Array) -> Array:
+            parts = np.stack([rhs.real, sign * rhs.imag], axis=1).reshape(-1, rhs.shape[1])
+            solution = factor.solve(parts)
+            return solution[::2] + 1j * solution[1::2]
+
+        with closing(create_factor(real, symmetric)) as factor:
+            yield _checked(solve, is_complex)
 
 
 def schur_complement(matrix: Any, interior: int, hermitian: bool) -> tuple[Array, bool]:
@@ -45,12 +66,19 @@ def schur_complement(matrix: Any, interior: int, hermitian: bool) -> tuple[Array
     """
     keep = matrix.shape[0] - interior
     is_complex = np.iscomplexobj(matrix)
-    block = matrix[:interior, :interior]
-    if interior > DENSE_SIZE and has_schur() and (COMPLEX_BUILD or not is_complex):
-        with closing(Mumps(matrix, hermitian and not is_complex, keep=keep)) as factor:
+    if interior > DENSE_SIZE and has_schur():
+        if is_complex and not COMPLEX_BUILD:
+            real, symmetric, sign = _real_form(matrix, hermitian)
+            with closing(Mumps(real, symmetric, keep=2 * keep)) as factor:
+                schur, negative = factor.schur_complement(), factor.negative_pivots
+            return schur[::2, ::2] + 1j * sign * schur[1::2, ::2], hermitian and negative == 0
+        with closing(Mumps(matrix, _is_symmetric(matrix, hermitian), keep=keep)) as factor:
             schur, negative = factor.schur_complement(), factor.negative_pivots
-        definite = hermitian and (is_definite(block) if COMPLEX_BUILD else negative == 0)
+        definite = hermitian and (
+            is_definite(matrix[:interior, :interior]) if COMPLEX_BUILD else negative == 0
+        )
         return (schur if is_complex else schur.real), definite
+    block = matrix[:interior, :interior]
     with factorized(block, hermitian) as solve:
         extension = solve(matrix[:interior, interior:].toarray())
     schur = matrix[interior:, interior:].toarray() - matrix[interior:, :interior] @ extension
@@ -86,10 +114,17 @@ def dual_factor(solve: Solve, weights: Array, functionals: Array) -> Array:
     expanded in an orthonormal basis, and only that basis' Gram matrix is formed (after Buhr 2019,
     "numerically stable offline/online splitting"). `weights` is the diagonal of `A`.
     """
+    return riesz_factors(solve, weights, functionals)[0]
+
+
+def riesz_factors(solve: Solve, weights: Array, functionals: Array) -> tuple[Array, Array, Array]:
+    """`dual_factor`, and two matrices whose product is `A⁻¹ Z`."""
     root = np.sqrt(weights)[:, None]
-    basis, coefficients = np.linalg.qr(functionals / root)
-    gram = adjoint(root * basis) @ solve(root * basis)
-    return adjoint(cholesky((gram + adjoint(gram)) / 2)) @ coefficients
+    basis, coefficients = qr(functionals / root)
+    basis *= root
+    solved = solve(basis)
+    gram = adjoint(basis) @ solved
+    return adjoint(cholesky((gram + adjoint(gram)) / 2)) @ coefficients, solved, coefficients
 
 
 def inverse_norm(solve: Solve, weights: Array, steps: int = 3) -> float:
@@ -106,6 +141,27 @@ def inverse_norm(solve: Solve, weights: Array, steps: int = 3) -> float:
         vectors = root * solve(root * (vectors / np.where(growth > 0, growth, 1.0)))
         growth = np.sqrt(column_products(vectors, vectors))
     return float(growth.max())
+
+
+def _is_symmetric(matrix: Any, hermitian: bool) -> bool:
+    """Whether a matrix is its own transpose, up to the round-off of assembly."""
+    if hermitian:
+        return not np.iscomplexobj(matrix)
+    return bool((abs(matrix - matrix.T).sum(axis=1) <= 4 * EPS * abs(matrix).sum(axis=1)).all())
+
+
+def _real_form(matrix: Any, hermitian: bool) -> tuple[Any, bool, float]:
+    """A complex matrix on interleaved real and imaginary parts, and whether that is symmetric.
+
+    Also returns the sign of the imaginary equations: −1 makes a complex symmetric matrix symmetric.
+    """
+    sign = -1.0 if _is_symmetric(matrix, hermitian) else 1.0
+    imaginary = matrix.imag.copy()
+    imaginary.eliminate_zeros()  # often only a wall has losses, and the halves barely couple
+    real = scipy.sparse.kron(matrix.real, scipy.sparse.diags_array([1.0, sign]), format="coo")
+    turn = scipy.sparse.coo_array([[0.0, -1.0], [sign, 0.0]])
+    whole = real + scipy.sparse.kron(imaginary, turn, format="coo")
+    return scipy.sparse.csr_array(whole), hermitian or sign < 0, sign
 
 
 def _dense_solver(matrix: Array) -> Solve:

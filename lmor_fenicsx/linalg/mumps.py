@@ -18,8 +18,8 @@ COMPLEX_BUILD = bool(np.issubdtype(PETSc.ScalarType, np.complexfloating))
 
 _OUT_OF_WORKSPACE = (-8, -9, -11, -14, -15, -17, -20)
 _SINGULAR = (-6, -10)
-# Below this size, nested dissection takes longer to find than it saves.
-_MINIMUM_DEGREE_SIZE = 20_000
+# With fewer entries, nested dissection takes longer to find than it saves.
+_MINIMUM_DEGREE_ENTRIES = 300_000
 _SPARE_WORKSPACE_PERCENT = (None, 200, 2000, 20000)
 
 
@@ -37,7 +37,7 @@ class Mumps:
         self, rows: Any, symmetric: bool, comm: MPI.Comm = MPI.COMM_SELF, keep: int = 0
     ) -> None:
         self._comm, self._keep, self._symmetric = comm, keep, symmetric
-        self._sizes = rows.shape
+        self._sizes, self._entries = rows.shape, comm.allreduce(rows.nnz)
         self._matrix = _petsc_matrix(rows, comm)
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         self._owned = [self._matrix]
@@ -71,7 +71,7 @@ class Mumps:
         self._factor = pc.getFactorMatrix()
         self._owned.append(self._factor)
         self._factor.setOptionsPrefix(OPTIONS_PREFIX)
-        if self._sizes[1] < _MINIMUM_DEGREE_SIZE:
+        if self._entries < _MINIMUM_DEGREE_ENTRIES:
             self._factor.setMumpsIcntl(7, 6)
         if self._comm.size > 1:
             self._factor.setMumpsIcntl(13, 1)  # ScaLAPACK's root would not count its pivots

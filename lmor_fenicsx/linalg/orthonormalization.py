@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.linalg.dense import triangular_factor
 from lmor_fenicsx.linalg.operators import Array, Product, as_columns, as_product, working_dtype
 
 EPS = float(np.finfo(float).eps)
@@ -97,7 +98,7 @@ def _independent_prefix(basis: Array, panel: Array, floors: Array, product: Prod
     """Orthonormalize a panel that is orthogonal to the basis, up to its first dependent column."""
     # Householder's R takes out the panel's condition, which a Gram matrix would square. Solving
     # with R, unlike forming Householder's Q, keeps each row's round-off relative to that row.
-    R = np.linalg.qr(panel if product.scale is None else product.scale * panel, mode="r")
+    R = triangular_factor(panel if product.scale is None else product.scale * panel)
     count = _leading(np.abs(R.diagonal()) > EPS * np.linalg.norm(R, axis=0))
     if not count:
         return panel[:, :0]

@@ -10,7 +10,15 @@ from typing import Any
 import numpy as np
 
 from lmor_fenicsx.decomposition.block import Block, Outline
-from lmor_fenicsx.linalg.dense import Array, adjoint, cholesky, column_products, forward, real_span
+from lmor_fenicsx.linalg.dense import (
+    Array,
+    adjoint,
+    backward,
+    cholesky,
+    column_products,
+    forward,
+    real_span,
+)
 from lmor_fenicsx.linalg.factorization import factorized, inverse_norm
 from lmor_fenicsx.linalg.orthonormalization import extend_basis
 from lmor_fenicsx.parameters import Weights
@@ -143,22 +151,28 @@ def solve_cell(block: Block, weights: Weights, boundary: Array) -> tuple[Array, 
     return solutions[:, : boundary.shape[1]], solutions[:, boundary.shape[1] :], condition
 
 
+def remainders(vectors: Array, basis: Array, product: Any) -> Array:
+    """What is left of vectors after their best approximation from a basis, in a product."""
+    if basis.shape[1]:
+        weighted = adjoint(product @ basis)
+        gram = weighted @ basis
+        factor = cholesky((gram + adjoint(gram)) / 2)
+        for _ in range(2):
+            vectors = vectors - basis @ backward(factor, forward(factor, weighted @ vectors))
+    return vectors
+
+
 @dataclass
 class _Snapshots:
-    """What the cell space still misses of one parameter's solutions, in that parameter's norm."""
+    """What the first `known` cell functions miss of one parameter's solutions, in its norm."""
 
     product: Any
-    remainders: Array
-    basis: Array
+    missed: Array
+    known: int = 0
 
-    def errors(self) -> Array:
-        return np.sqrt(np.abs(column_products(self.remainders, self.product @ self.remainders)))
-
-    def remove(self, vectors: Array) -> None:
-        known = self.basis.shape[1]
-        self.basis = extend_basis(self.basis, vectors, self.product)[0]
-        new = self.basis[:, known:]
-        self.remainders = self.remainders - new @ (adjoint(self.product @ new) @ self.remainders)
+    def __post_init__(self) -> None:
+        self.gram = adjoint(self.missed) @ (self.product @ self.missed)
+        self.error = float(np.sqrt(np.abs(self.gram.diagonal()).max(initial=0.0)))
 
 
 def _snapshots(
@@ -172,37 +186,34 @@ def _snapshots(
     interior = len(base)
     order = np.argsort(-scales, kind="stable")
     factor = energy_factor(norm, np.vstack([extension, boundary])[:, order])
-    differences = adjoint(forward(factor, adjoint((extension - base)[:, order]))) * scales[order]
+    whitening = backward(factor, np.diag(scales[order]))[np.argsort(order)]
+    differences = (extension - base) @ whitening
     product = norm[:interior, :interior]
     particular = particular / np.sqrt(column_products(particular, product @ particular))
     snapshots = np.hstack([differences, particular])
     snapshots = snapshots if np.iscomplexobj(product) else real_span(snapshots)
-    return _Snapshots(product, snapshots, np.zeros((interior, 0)))
+    return _Snapshots(product, snapshots)
 
 
 def _greedy(sets: list[_Snapshots], product: Any, start: Array, tol: float) -> Array:
     """Add the worst approximated snapshots, until none has an error above `tol`."""
-    basis = start
-    if start.size:
-        basis = extend_basis(None, start, product)[0]
-        for snapshots in sets:
-            snapshots.remove(basis)
-    while True:
-        errors = np.array([snapshots.errors().max() for snapshots in sets])
-        largest = errors.max()
-        worst = int(np.argmax(errors >= 0.999 * largest))  # round-off must not break a tie
-        if largest <= tol:
-            return basis
-        # All leading modes of the worst parameter at once, to spare rounds.
-        remainders = sets[worst].remainders
-        values, modes = np.linalg.eigh(adjoint(remainders) @ (sets[worst].product @ remainders))
-        chosen = remainders @ modes[:, values >= max(tol, 0.1 * largest) ** 2][:, ::-1]
+    basis = extend_basis(None, start, product)[0]
+    while (largest := max(snapshots.error for snapshots in sets)) > tol:
+        # Round-off must not break a tie.
+        k, worst = next((k, s) for k, s in enumerate(sets) if s.error >= 0.999 * largest)
         known = basis.shape[1]
+        if worst.known < known:  # errors only fall, so just the largest need be current
+            sets[k] = _Snapshots(
+                worst.product, remainders(worst.missed, basis, worst.product), known
+            )
+            continue
+        # All leading modes of the worst parameter at once, to spare rounds.
+        values, modes = np.linalg.eigh(worst.gram)
+        chosen = worst.missed @ modes[:, values >= max(tol, 0.03 * largest) ** 2][:, ::-1]
         basis = extend_basis(basis, chosen, product)[0]
         if basis.shape[1] == known:
-            return basis
-        for snapshots in sets:
-            snapshots.remove(basis[:, known:])
+            break
+    return basis
 
 
 def _project(

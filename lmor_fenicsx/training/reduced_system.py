@@ -105,11 +105,13 @@ class ReducedSystem:
         stability, resonance = None, None
         try:
             with _solved(matrix, hermitian, rhs, magnitudes[:-1]) as (solution, solve):
-                condition = inverse_norm(solve, magnitudes[:-1]) + self._condition
                 if waves:
                     energy = self.matrix(tuple(map(abs, weights)))
                     resonance, stability = find_resonance(solve, energy, product, self.is_real)
-                elif product is not matrix:
+                    condition = resonance.condition + self._condition
+                else:
+                    condition = inverse_norm(solve, magnitudes[:-1]) + self._condition
+                if product is not matrix and not waves:
                     stability = _inf_sup(matrix, solve, hermitian, product)
         except np.linalg.LinAlgError:
             condition = np.inf

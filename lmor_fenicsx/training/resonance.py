@@ -20,11 +20,13 @@ class Resonance:
             has a last entry 0 for the lift.
         stability: The inf-sup constant in `E`.
         gain: The most by which a function's norm in the user's product exceeds that in `E`.
+        condition: The scaled condition number of `A`, as far as these modes show it.
     """
 
     responses: Array
     stability: float
     gain: float
+    condition: float
 
 
 def find_resonance(
@@ -41,7 +43,7 @@ def find_resonance(
     """
     size = energy.shape[0]
     if size == 0:
-        return Resonance(np.zeros((0, 1)), np.inf, 1.0), np.inf
+        return Resonance(np.zeros((0, 1)), np.inf, 1.0, 1.0), np.inf
     start = np.random.default_rng(0).standard_normal((size, _MODES + 2))
     diagonal = np.abs(energy.diagonal())
     start /= np.sqrt(diagonal)[:, None]
@@ -60,7 +62,10 @@ def find_resonance(
     squares, rotation = np.linalg.eigh(in_energy[:count, :count])
     responses = np.vstack([modes @ rotation, np.zeros(count)]).T
     stability = np.linalg.eigvalsh(in_product[count:, count:])[-1] ** -0.5
-    return Resonance(responses, float(squares[-1] ** -0.5), float(np.sqrt(gain))), float(stability)
+    cancellation = (diagonal @ np.abs(both) ** 2 / np.abs(in_energy.diagonal())).max()
+    growth = float(np.sqrt(squares[-1]))
+    resonance = Resonance(responses, 1 / growth, float(np.sqrt(gain)), growth * cancellation)
+    return resonance, float(stability)
 
 
 def _orthonormal_loads(vectors: Array, product: Any) -> Array:
