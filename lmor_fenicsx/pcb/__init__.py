@@ -8,7 +8,9 @@ if _missing := [name for name in ("sexpdata", "shapely") if find_spec(name) is N
         "install the extra `pcb` from the project's folder: pip install '.[pcb]'"
     )
 
-from lmor_fenicsx.pcb.board import Board, Footprint, Hole, Pad  # noqa: E402
-from lmor_fenicsx.pcb.stackup import Layer, Stackup  # noqa: E402
+from lmor_fenicsx.pcb.board import Board, Footprint, Hole, Pad
+from lmor_fenicsx.pcb.drawing import draw_layers
+from lmor_fenicsx.pcb.kicad import read_board
+from lmor_fenicsx.pcb.stackup import Layer, Stackup
 
-__all__ = ["Board", "Footprint", "Hole", "Layer", "Pad", "Stackup"]
+__all__ = ["Board", "Footprint", "Hole", "Layer", "Pad", "Stackup", "draw_layers", "read_board"]
