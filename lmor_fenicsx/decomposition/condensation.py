@@ -46,7 +46,7 @@ def condense(block: Block, weights: Weights) -> Condensed:
         except np.linalg.LinAlgError:
             definite = False
     return Condensed(
-        schur[: n + 1, : n + 1].copy(),
+        schur[: n + 1, : n + 1].copy("F"),
         schur[:n, n + 1 :].copy(),
         np.abs(schur.diagonal()[n + 1 :]),
         definite,

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from itertools import pairwise, product
 
 import numpy as np
 import scipy.linalg
@@ -28,14 +29,17 @@ class DenseProblem(LocalProblem):
         super().__init__(patch, 0, definite)
         first = next(iter(parts.values()))[1]
         dtype = np.result_type(*(part.schur for _, part in parts.values()))
-        self.matrix = np.zeros((patch.size, patch.size), dtype)
+        self.matrix = np.zeros((patch.size, patch.size), dtype, order="F")  # as LAPACK wants it
         self.lift = np.zeros(patch.size, dtype)
         self.loads = np.zeros((patch.size, first.loads.shape[1]), dtype)
         self.lift_energy = sum(scale * abs(part.schur[-1, -1]) for scale, part in parts.values())
         self.load_energies = np.sum([part.load_energies / s for s, part in parts.values()], axis=0)
         for label, (scale, part) in parts.items():
             place = indices(patch.slices[entity] for entity in patch.outlines[label].entities)
-            self.matrix[np.ix_(place, place)] += scale * part.schur[:-1, :-1]
+            runs = _runs(place)
+            scaled = np.asfortranarray(part.schur if scale == 1 else scale * part.schur)
+            for (rows, own_rows), (columns, own_columns) in product(runs, runs):
+                self.matrix[rows, columns] += scaled[own_rows, own_columns]
             self.lift[place] += scale * part.schur[:-1, -1]
             self.loads[place] += part.loads
 
@@ -82,3 +86,9 @@ class DenseProblem(LocalProblem):
     def dual_factor(self, functionals: Array) -> Array:
         """The triangular factor of `L⁻¹ Z`, where `K = L Lᴴ`."""
         return triangular_factor(forward(self.dirichlet_factor, functionals))
+
+
+def _runs(place: Array) -> list[tuple[slice, slice]]:
+    """The runs of consecutive indices, and where each stands. Slices copy faster than indices."""
+    ends = [0, *(np.flatnonzero(np.diff(place) != 1) + 1).tolist(), len(place)]
+    return [(slice(place[a], place[a] + b - a), slice(a, b)) for a, b in pairwise(ends) if a < b]

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -78,11 +79,11 @@ class LocalProblem(ABC):
 
     def transfer(self, data: Array) -> Array:
         """The inner values of the homogeneous solutions with these outer values."""
-        return -self.solve_dirichlet(self._coupling() @ data)[self.inner]
+        return -self.solve_dirichlet(self._coupling @ data)[self.inner]
 
     def transfer_adjoint(self, functionals: Array) -> Array:
         """The conjugate transpose of `transfer`."""
-        return -(self._coupling().T @ self.solve_adjoint(self.padded(functionals)).conj()).conj()
+        return -(self._coupling.T @ self.solve_adjoint(self.padded(functionals)).conj()).conj()
 
     def correction(self, trace: Array, load_weights: Weights) -> Array:
         """What the patch's solution, with the outer values of `trace`, adds to its inner ones."""
@@ -112,6 +113,7 @@ class LocalProblem(ABC):
             ]
         )
 
+    @cached_property
     def _coupling(self) -> Any:
         return self.matrix[self.free, self.outer]
 

@@ -90,12 +90,13 @@ def patch_step(patch: Patch, wirebaskets: Mapping[int, Wirebasket]) -> Any:
         place = indices(patch.slices[entity] for entity in outline.entities)
         # Each entity's rows are taken once, from its first subdomain.
         first = np.repeat([entity[0] == label for entity in outline.entities], outline.sizes)
-        step = wirebaskets[label].step.tocoo()
-        keep = first.astype(bool)[step.row]
-        triplets.append((step.data[keep], place[step.row[keep]], place[step.col[keep]]))
+        step = wirebaskets[label].step
+        row = np.repeat(np.arange(outline.shared), np.diff(step.indptr))
+        rows, columns = place[row], place[step.indices]
+        keep = first.astype(bool)[row] & (np.maximum(rows, columns) < patch.inner_size)
+        triplets.append((step.data[keep], rows[keep], columns[keep]))
     data, rows, columns = map(np.concatenate, zip(*triplets, strict=True))
-    whole = scipy.sparse.csr_array((data, (rows, columns)), shape=(patch.size, patch.size))
-    return whole[: patch.inner_size, : patch.inner_size]
+    return scipy.sparse.csr_array((data, (rows, columns)), shape=(patch.inner_size,) * 2)
 
 
 def patch_unity(patch: Patch, wirebaskets: Mapping[int, Wirebasket]) -> Array:

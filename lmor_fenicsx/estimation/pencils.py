@@ -40,8 +40,7 @@ class DensePencil:
     def __init__(self, norm: DenseProblem, unity: Array) -> None:
         # With the outer unknowns first, the factor's trailing part has them eliminated.
         size = norm.patch.inner_size
-        order = np.roll(np.arange(norm.patch.size), -size)
-        self._neumann = cholesky(norm.matrix[np.ix_(order, order)])[-size:, -size:]
+        self._neumann = cholesky(np.roll(norm.matrix, -size, axis=(0, 1)))[-size:, -size:]
         self._dirichlet, self._unity = norm.dirichlet_factor, unity[:, None]
         self._whole = adjoint(forward(self._neumann, self._unity * self._dirichlet))
 

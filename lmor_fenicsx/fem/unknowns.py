@@ -94,7 +94,7 @@ def create_block(
     wholes = [_matrix(unknowns, parts) for parts in matrices]
     terms = tuple(_on(functions, whole) if whole.data.any() else None for whole in wholes)
     diagonals = np.array([np.abs(whole.diagonal()) @ abs(functions) ** 2 for whole in wholes])
-    used = np.flatnonzero(~fixed | (lift != 0))
+    used = ~fixed | (lift != 0)
     vectors = _simplest(adjoint(functions) @ _vectors(unknowns, loads))
     outline = Outline(
         interior=int(inside.sum()),
@@ -103,7 +103,7 @@ def create_block(
         at_a_point=tuple(bool((where == where[0]).all()) for _, where, _ in shared.values()),
         terms=tuple(matrix is not None for matrix in terms),
         loads=tuple(vectors[:-1].any(axis=0).tolist()),
-        hermitian=tuple(_is_hermitian(whole[used][:, used]) for whole in wholes),
+        hermitian=tuple(_is_hermitian(whole, used) for whole in wholes),
     )
     return Block(outline, terms, diagonals, vectors, points, kinds, order, lift)
 
@@ -158,8 +158,7 @@ def _simplest(values: Array) -> Array:
     return values if np.iscomplexobj(values) and values.imag.any() else values.real.copy()
 
 
-def _is_hermitian(matrix: Any) -> bool:
+def _is_hermitian(matrix: Any, used: Array) -> bool:
     """Up to the round-off of assembly, judged row by row, since rows differ by the contrast."""
-    return bool(
-        (abs(matrix - adjoint(matrix)).sum(axis=1) <= 1e-13 * abs(matrix).sum(axis=1)).all()
-    )
+    excess = abs(matrix - adjoint(matrix)) @ used - 1e-13 * (abs(matrix) @ used)
+    return bool((excess[used] <= 0).all())

@@ -1,5 +1,6 @@
 """The ranks, the store and the account that one problem works with."""
 
+import sys
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -63,10 +64,11 @@ class Context:
     def progress[T](self, items: Collection[T], name: str) -> Iterable[T]:
         """Iterate, with a bar on the first rank once the work has taken a second."""
         wanted = self.options.progress
-        if self.comm.rank > 0 or wanted is False or not items:
+        if wanted is None:
+            wanted = sys.stderr is not None and sys.stderr.isatty()
+        if self.comm.rank > 0 or not wanted or not items:
             return items
-        # tqdm reads disable=None as "unless on a terminal".
-        return tqdm(items, name, leave=False, delay=1.0, disable=False if wanted else None)
+        return tqdm(items, name, leave=False, delay=1.0)
 
 
 @cache
