@@ -75,6 +75,15 @@ def test_a_priori_bound():
     assert mean < a_priori_bound(T.diagonal(), 12) < 30 * mean
 
 
+@pytest.mark.parametrize("sigma", [0.6 ** np.arange(40), np.repeat([1, 1e-3], [10, 3])])
+def test_a_priori_bound_for_complex_samples(sigma):
+    rng, T, size = np.random.default_rng(0), np.diag(sigma), 12
+    samples = (standard_normal(rng, len(T), size, complex) for _ in range(100))
+    bases = [np.linalg.qr(T @ vectors)[0] for vectors in samples]
+    mean = np.mean([np.linalg.norm(T - Q @ Q.conj().T @ T, 2) for Q in bases])
+    assert mean < a_priori_bound(sigma, size, complex_samples=True) < 5 * mean
+
+
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_samples_do_not_depend_on_the_blocking(dtype):
     whole, rng = standard_normal(np.random.default_rng(0), 5, 4, dtype), np.random.default_rng(0)

@@ -11,10 +11,10 @@ import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
-from test_range_finder import DECAY, both_fields, factor, gram, true_error, with_spectrum
 
 from lmor_fenicsx import LmorError
 from lmor_fenicsx.linalg.optimal_range import optimal_range
+from test_range_finder import DECAY, both_fields, factor, gram, true_error, with_spectrum
 
 pytestmark = pytest.mark.complex_build
 
@@ -64,6 +64,14 @@ def test_spectra_that_are_hard_for_one_lanczos_run(sigma, dtype):
     size = min(15, np.count_nonzero(sigma > 1e-13))
     assert_optimal(optimal_range(T, 15), T, sigma, size)
     assert_optimal(optimal_range(T, tol=0.103), T, sigma, np.count_nonzero(sigma > 0.103))
+
+
+@both_fields
+@pytest.mark.parametrize("size", [24, 38, 75])
+def test_sizes_that_take_several_rounds(size, dtype):
+    sigma = 1 / np.cosh(np.arange(100) * np.pi / 10)
+    T = with_spectrum(100, 200, sigma, dtype)
+    assert_optimal(optimal_range(T, size), T, sigma, size)
 
 
 @both_fields

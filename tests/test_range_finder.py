@@ -161,6 +161,19 @@ def test_failure_rate_is_below_the_stated_probability(options, dtype):
 
 @both_fields
 @every_variant
+def test_failure_rate_over_several_steps_in_graded_products(options, dtype):
+    """The same two test vectors judge every step, and both singular values must be caught."""
+    core, rng = with_spectrum(2, 6, [1.1, 1.01], dtype), np.random.default_rng(1)
+    S, R = factor(6, 1, dtype), factor(2, 4, dtype)
+    T = np.linalg.solve(R, core @ S)
+    loose = {"tol": 1, "test_vectors": 2, "failure_probability": 0.5, "block_size": 1, **options}
+    products = {"source_product": gram(S), "range_product": gram(R)}
+    runs = [randomized_range_finder(T, rng=rng, **products, **loose) for _ in range(300)]
+    assert 0 < np.mean([true_error(core, R @ run.basis) > run.estimate for run in runs]) < 0.5
+
+
+@both_fields
+@every_variant
 @pytest.mark.parametrize("rank", [0, 1, 5, 30])
 @pytest.mark.parametrize("goal", [{"tol": 0}, {"tol": 1e-300}, {"tol": 1e-8}, {"size": 100}])
 def test_ends_with_the_exact_range(goal, rank, options, dtype):
@@ -291,6 +304,13 @@ def test_petsc_matrices():
         )
     for matrix in (source, target, *operators):
         matrix.destroy()
+
+
+def test_a_distributed_or_unassembled_mat_is_refused_on_every_rank(mpirun):
+    messages = mpirun(2, "refused_matrices.py").splitlines()
+    assert len(messages) == 2 * 6
+    assert sum("distributed" in line and "COMM_SELF" in line for line in messages) == 2 * 5
+    assert sum("not assembled" in line for line in messages) == 2
 
 
 @pytest.mark.parametrize("n", [20, 3000])

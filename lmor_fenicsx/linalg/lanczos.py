@@ -16,8 +16,6 @@ from lmor_fenicsx.linalg.operators import Array, BlockMap
 # which the eigenvalue zero can meet too.
 TOLERANCE = 1e-8
 SHIFT = 1e-6
-# The most Lanczos vectors between two restarts, beside those that have converged.
-WINDOW = 32
 MOST_RESTARTS = 1000
 
 
@@ -41,7 +39,9 @@ def largest_eigenvectors(apply: BlockMap, start: Array, count: int, floor: float
     first = shell.to_petsc(start)
     n = len(first)
     count = min(count, n)
-    window = min(WINDOW, count + 8, n)
+    # With a threshold and fewer than five vectors to spare, SLEPc 3.25 resizes its arrays, which
+    # fails if they would shrink. With this room, `count` is always reached first.
+    room = min(count + max(8, count // 3), n)
     with ExitStack() as owned:
         matrix = PETSc.Mat().createPython((n, n), shell, comm=MPI.COMM_SELF)
         owned.callback(matrix.destroy)
@@ -54,7 +54,7 @@ def largest_eigenvectors(apply: BlockMap, start: Array, count: int, floor: float
         solver.setOperators(matrix)
         solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
         solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
-        solver.setDimensions(count, min(count + window, n), window)
+        solver.setDimensions(count, room, room)
         solver.setTolerances(TOLERANCE, MOST_RESTARTS)
         solver.setThreshold(floor + SHIFT, False)
         solver.setInitialSpace(vector)

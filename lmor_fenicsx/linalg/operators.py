@@ -103,6 +103,20 @@ def as_columns(vectors: Any, name: str, rows: int | None = None) -> Array:
     return block
 
 
+def as_sparse(matrix: Any, name: str) -> Any:
+    """An assembled square matrix, dense, sparse or PETSc, as finite CSR in double precision."""
+    matrix = _from_petsc(matrix)
+    assembled = isinstance(matrix, np.ndarray) or scipy.sparse.issparse(matrix)
+    if not assembled or matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise LmorError(
+            f"`{name}` must be square and assembled; pass a NumPy array, a SciPy sparse matrix or "
+            "a PETSc Mat of type aij or dense."
+        )
+    matrix = scipy.sparse.csr_array(matrix, dtype=working_dtype(matrix.dtype))
+    as_columns(matrix.data, name)
+    return matrix
+
+
 def as_operator(T: Any) -> Operator:
     """Wrap an array, a SciPy sparse matrix or `LinearOperator`, or a sequential PETSc `Mat`.
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from lmor_fenicsx.linalg.lanczos import WINDOW, largest_eigenvectors
+from lmor_fenicsx.linalg.lanczos import largest_eigenvectors
 from lmor_fenicsx.linalg.norm_estimator import standard_normal
 from lmor_fenicsx.linalg.operators import (
     Array,
@@ -29,6 +29,8 @@ from lmor_fenicsx.linalg.range_finder import ROUND_OFF, check_goal
 REACH = 3e-5
 # Singular values that differ by less than this share count as copies of one.
 TIE = 1e-9
+# A round asks for at most so many singular values, or for as many as are known already.
+FIRST_ROUND = 24
 BLOCK = 64
 
 
@@ -98,7 +100,7 @@ def optimal_range(
         missing = size - sigma.size
         # A singular value above this level would enter the basis.
         level = tol if missing > 0 else max(tol, np.sort(np.append(sigma, np.inf))[-size - 1])
-        found = rest.deflate(min(max(missing, 1), max(2 * WINDOW, sigma.size)), level)
+        found = rest.deflate(min(max(missing, 1), max(FIRST_ROUND, sigma.size)), level)
         sigma = np.append(sigma, found)
         if not size or found.max(initial=0) <= max(level * (1 + TIE), rest.noise):
             break
