@@ -10,12 +10,14 @@ import argparse
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 from mpi4py import MPI
 
 import gmsh
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
+from dolfinx.io.gmsh import model_to_mesh
 from threadpoolctl import threadpool_limits
 from ufl import Measure, TestFunction, TrialFunction, action, grad, inner
 
@@ -79,10 +81,11 @@ def solve_afresh(geometry):
     if comm.rank == 0:
         geometry(gmsh.model)
         gmsh.model.mesh.generate(3)
-    data = lmor.read_mesh(gmsh.model, comm)
+    data = model_to_mesh(gmsh.model, comm, rank=0)
     gmsh.finalize()
     meshed = time.perf_counter()
-    u, chip, _ = solve_plainly(data)
+    named = SimpleNamespace(**data._asdict(), tag=lambda name: data.physical_groups[name].tag)
+    u, chip, _ = solve_plainly(named)
     return chip, u.function_space.dofmap.index_map.size_global, meshed
 
 

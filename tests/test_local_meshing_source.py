@@ -170,7 +170,11 @@ def test_parameters_and_a_product():
 
 
 def test_2500_subdomains():
-    forms = heat()
+    def forms(mesh):
+        V, u, v = arguments(mesh, ("Lagrange", 1))
+        a = inner(grad(u), grad(v)) * ufl.dx
+        return {"a": [(1, a)], "L": [(1, inner(1, v) * ufl.dx)], "bcs": [held(V, mesh, "left", 0)]}
+
     check(forms, lmor.MeshedProblem(voxels((100, 100), 2), forms).solve(tol=TOL), TOL)
 
 
