@@ -65,8 +65,11 @@ def test_the_variants_on_an_indefinite_form(training, local_solver):
     model.parameters = {"k": lmor.Range(4.5, 5)}
     h1 = (inner(grad(u), grad(v)) + inner(u, v)) * dx
     options = {"training": training, "local_solver": local_solver, "cell_training": "transfer"}
-    solution = problem_of(model, product=h1, training_set=2, **options).solve({"k": 4.8}, tol=1e-4)
-    assert model.true_error(solution, h1) <= 1e-4
+    problem = problem_of(model, product=h1, training_set=2, **options)
+    assert model.true_error(problem.solve({"k": 4.8}, tol=1e-4), h1) <= 1e-4
+    with transfer_operator(problem, interfaces(problem)[0], {"k": 4.8}, responses=True) as T:
+        dense = T.apply(np.eye(T.shape[1]))
+        assert np.allclose(T.apply_adjoint(np.eye(T.shape[0])), dense.conj().T)
 
 
 def test_variants_that_share_a_store_share_no_spaces(channel, tmp_path):

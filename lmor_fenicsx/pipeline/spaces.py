@@ -165,10 +165,9 @@ class Spaces:
             problems = self._training_problems(frame, [patches[label] for label in labels])
 
             def train(label: int) -> Vectors:
-                own = frame.pairs(operators.outlines[label].terms)
                 return train_cell(
                     operators.blocks.results[label],
-                    own[len(own) // 2][0],
+                    frame.pairs(operators.outlines[label].terms),
                     frame.pairs(operators.terms(patches[label].subdomains)),
                     problems(patches[label]),
                     tol,

@@ -68,7 +68,7 @@ def transfer_operator(
     """The operator whose range the training approximates. Collective; every rank gets it.
 
     `T` takes a solution of the homogeneous equation on the interface's patch to its part on the
-    interface. Both are measured in energy, or in the `product` where the form is no energy. The
+    interface. Both are measured in the training's norm: the energy, if the form is one. The
     operator is valid inside the `with` block, whose end frees the factorizations.
 
     Args:
@@ -87,7 +87,9 @@ def transfer_operator(
                 entity = _checked_interface(operators, interface)
             if len(set(context.comm.allgather((entity, weights)))) > 1:
                 raise LmorError("`interface` or `parameters` differ between the ranks.")
-            energy = _framer(operators).frame([weights], weights).norm(weights)
+            frame = _framer(operators).frame([weights], weights)
+            weights = frame.training[0]  # for waves it is a little off the frequency named
+            energy = frame.norm(weights)
             patch = operators.topology.interfaces[entity]
             problems = operators.problems([(patch, weights), (patch, energy)])
             step = patch_step(patch, operators.wirebaskets.fetch(patch.subdomains))

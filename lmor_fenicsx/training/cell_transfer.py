@@ -14,16 +14,16 @@ import numpy as np
 
 from lmor_fenicsx.decomposition.block import Block, direction, indices
 from lmor_fenicsx.decomposition.local_problem import LocalProblem
-from lmor_fenicsx.linalg.dense import Array, adjoint
+from lmor_fenicsx.linalg.dense import Array, adjoint, real_span
 from lmor_fenicsx.linalg.orthonormalization import extend_basis
 from lmor_fenicsx.parameters import Weights
-from lmor_fenicsx.training.cells import solve_cell
+from lmor_fenicsx.training.cells import base_extension, find_anchor, solve_cell
 from lmor_fenicsx.training.interface import Vectors, create_vectors, find_range
 
 
 def train_cell(
     block: Block,
-    base: Weights,
+    own_training: Sequence[tuple[Weights, Weights]],
     training: Sequence[tuple[Weights, Weights]],
     problems: Iterable[tuple[LocalProblem, LocalProblem]],
     tol: float,
@@ -34,7 +34,7 @@ def train_cell(
 
     Args:
         block: The subdomain.
-        base: The weights at which interface functions are extended.
+        own_training: As for `create_cell_space`; it decides how interface functions are extended.
         training: The weights of the operator and of the norm, in the scale of the patch problems.
         problems: For each of those, the problem and the one whose energy is the norm.
         tol: Relative to the energy norm of a local solution.
@@ -43,13 +43,12 @@ def train_cell(
     """
     outline = block.outline
     interior, boundary = outline.interior, np.eye(outline.shared + 1, outline.shared)
-    extension = solve_cell(block, base, boundary)[0]
+    anchor = own_training[find_anchor(block, own_training)]
+    extension = base_extension(block, *anchor, boundary, solve_cell(block, anchor[0], boundary)[0])
     found: list[Array] = [np.zeros((interior, 0))]
     importance = [np.zeros(0)]
     for (weights, energy), (problem, norm) in zip(training, problems, strict=True):
         own = direction(weights, outline.terms)[1]
-        if own == base:
-            continue
         parts = solve_cell(block, own, boundary)[0] - extension
         product = block.matrix(energy)[:interior, :interior]
         known = extend_basis(None, np.hstack(found), product)[0]
@@ -60,6 +59,9 @@ def train_cell(
         place = indices(problem.patch.slices[entity] for entity in outline.entities)
         target[:, place] = adjoint(product @ span) @ parts
         basis, sigma = find_range(problem, norm, target, tol, rng, method)
-        found.append(span @ basis)
+        vectors = span @ basis
+        if np.iscomplexobj(vectors) and not np.iscomplexobj(product):  # keep the space real
+            vectors, sigma = real_span(vectors), np.tile(sigma, 2)
+        found.append(vectors)
         importance.append(sigma)
     return create_vectors(np.hstack(found), np.concatenate(importance), tol)

@@ -90,14 +90,11 @@ def create_cell_space(
     boundary = np.zeros((len(traces) + 1, r + 1), traces.dtype)
     boundary[:-1, :-1], boundary[-1, -1] = traces, 1.0
     solved = [solve_cell(block, weights, boundary) for weights, _ in training]
-    anchor = _anchor(block, training)
+    anchor = find_anchor(block, training)
     (base, particular, _), (weights, norm) = solved[anchor], training[anchor]
     product = block.matrix(norm)[:interior, :interior]
-    if weights != norm and not exact:
-        base = base if np.iscomplexobj(product) else base.real
-        # Near a resonance of the cell, its mode would drown the functions that it is added to.
-        if np.abs(base).max(initial=0.0) > 30 * np.abs(boundary).max():
-            base = solve_cell(block, norm, boundary)[0]
+    if not exact:
+        base = base_extension(block, weights, norm, boundary, base)
     if exact:
         cells = extend_basis(None, particular, product)[0]
     else:
@@ -127,7 +124,7 @@ def energy_factor(matrix: Any, functions: Array) -> Array:
     return cholesky((gram + adjoint(gram)) / 2)
 
 
-def _anchor(block: Block, training: Sequence[tuple[Weights, Weights]]) -> int:
+def find_anchor(block: Block, training: Sequence[tuple[Weights, Weights]]) -> int:
     """The parameter at which interface functions are extended: the middle one, as a rule.
 
     For waves it is the lowest frequency. There the norm magnifies any curl of a near-gradient.
@@ -135,6 +132,19 @@ def _anchor(block: Block, training: Sequence[tuple[Weights, Weights]]) -> int:
     sizes = block.diagonals.sum(axis=1) + 1e-300
     negative = [(np.real(w) < 0) * np.abs(w) @ sizes / (np.abs(w) @ sizes) for w, _ in training]
     return int(np.argmin(negative)) if any(negative) else len(training) // 2
+
+
+def base_extension(
+    block: Block, weights: Weights, norm: Weights, boundary: Array, solutions: Array
+) -> Array:
+    """The extensions of boundary values, from their interior solutions at the anchor."""
+    if weights == norm:
+        return solutions
+    solutions = solutions if np.iscomplexobj(block.matrix(norm)) else solutions.real
+    # Near a resonance of the cell, its mode would drown the functions that it is added to.
+    if np.abs(solutions).max(initial=0.0) > 30 * np.abs(boundary).max(initial=0.0):
+        return solve_cell(block, norm, boundary)[0]
+    return solutions
 
 
 def solve_cell(block: Block, weights: Weights, boundary: Array) -> tuple[Array, Array, float]:
