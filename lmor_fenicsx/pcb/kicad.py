@@ -6,6 +6,7 @@ The format: https://dev-docs.kicad.org/en/file-formats/sexpr-pcb
 import os
 import warnings
 from collections import defaultdict
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -79,6 +80,8 @@ class _Reader:
             layer: defaultdict(list) for layer in header.copper_layers
         }
         self.edges: list[tuple[Node, Points]] = []
+        self.keepouts: dict[str, list[Node]] = defaultdict(list)
+        self.unfilled: list[Node] = []
         self.vias: list[Padstack] = []
         self.pads: list[Padstack] = []
         self.footprints: dict[str, Footprint] = {}
@@ -86,12 +89,16 @@ class _Reader:
 
     def board(self, root: Node, stackup: Stackup) -> Board:
         for item in root.children():
+            if inner := next(item.children("footprint", "module", "segment", "via"), None):
+                cause = f"({inner.head} ...) is inside ({item.head[:40]} ...), which lacks a ')'"
+                raise Malformed(inner.offset, cause)
             if item.head in ("footprint", "module"):
                 self._footprint(item)
             elif item.head == "via":
                 self.vias.append(read_via(item, self.header))
             else:
                 self._item(item, Frame())
+        self._warn_of_unfilled_zones()
         vias = tuple(via.hole for via in self.vias if via.hole)
         pad_holes = tuple(pad.hole for pad in self.pads if pad.hole)
         copper = {
@@ -137,16 +144,13 @@ class _Reader:
     def _zone(self, zone: Node, layers: tuple[str, ...]) -> None:
         """A zone's stored fill, which is in the board's frame even inside a footprint."""
         header = self.header
-        if zone.find("keepout") or zone.find("placement"):
+        if rules := zone.find("keepout"):
+            for layer in layers if rules.words_of("copperpour") == ["not_allowed"] else ():
+                self.keepouts[layer].append(zone)
             return
         fills, hatching = list(zone.children("filled_polygon")), zone.find("fill_segments")
         if not fills and not hatching:
-            header.warn(
-                zone,
-                "Zones are not filled, so their copper is missing",
-                "Open the board in KiCad, choose Edit > Fill All Zones (key B), and save it.",
-            )
-            return
+            self.unfilled.append(zone)
         stroked = header.version < _UNSTROKED_FILLS
         if zone.find("filled_areas_thickness"):
             stroked = zone.flag("filled_areas_thickness")
@@ -159,6 +163,19 @@ class _Reader:
             ends = [end.point() for end in stroke.children("xy")]
             line = shapely.MultiPoint(ends).convex_hull
             self.pieces[layers[0]][net].append(shapes.widened(line, pen))
+
+    def _warn_of_unfilled_zones(self) -> None:
+        """Of all but those that lie where no copper may be poured, which rightly have no fill."""
+        barred = cache(lambda layer: merged(map(_zone_area, self.keepouts[layer])))
+        for zone in self.unfilled:
+            area = _zone_area(zone)
+            if not all(barred(layer).covers(area) for layer in self.header.layers(zone)):
+                self.header.warn(
+                    zone,
+                    "Zones are not filled, so their copper is missing",
+                    "Open the board in KiCad, choose Edit > Fill All Zones (key B), and save it. "
+                    "Delete any zone that stays empty.",
+                )
 
     def _footprint(self, item: Node) -> None:
         if transform := item.find("transform"):
@@ -207,7 +224,8 @@ class _Reader:
 
     def _layer(self, layer: str) -> dict[str, MultiPolygon]:
         """Each net's copper on a layer, before drilling."""
-        pieces, optional = self.pieces[layer], defaultdict(list)
+        pieces = self.pieces[layer]
+        optional: dict[str, list[BaseGeometry]] = defaultdict(list)
         for pad in self.vias + self.pads:
             if layer in pad.copper:
                 (optional if layer in pad.optional else pieces)[pad.net].append(pad.copper[layer])
@@ -215,6 +233,12 @@ class _Reader:
             touched = STRtree(rings).query(np.array(pieces[net], object), "intersects")[1]
             pieces[net] += [rings[k] for k in np.unique(touched)]
         return {net: merged(pieces[net]) for net in sorted(pieces)}
+
+
+def _zone_area(zone: Node) -> BaseGeometry:
+    """What a zone's first ring encloses, less its other rings."""
+    rings = [shapes.filled(shapes.vertices(ring)) for ring in zone.children("polygon")]
+    return merged(rings[:1]).difference(merged(rings[1:]))
 
 
 def _is_hidden(text: Node) -> bool:

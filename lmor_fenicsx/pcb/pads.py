@@ -40,7 +40,7 @@ def read_via(via: Node, header: Header) -> Padstack:
     frame = Frame(via.point("at"))
     drill = via.size("drill", 0) or header.default_drill(via, net)
     hole = _hole(via, frame, (drill, drill), layers, net, plated=True)
-    copper = {}
+    copper: dict[str, BaseGeometry] = {}
     for description, its_layers in _descriptions(via, layers):
         size = description.size("size")
         copper |= dict.fromkeys(its_layers, frame.shape(shapes.oval(size, size)))
@@ -66,7 +66,8 @@ def read_pad(pad: Node, footprint: Frame, header: Header) -> Padstack:
         if sizes and min(sizes) > 0:
             size = sizes[0], sizes[-1]
             hole = _hole(pad, frame, size, header.copper_layers, net, plated=kind == "thru_hole")
-    layers, copper = header.layers(pad), {}
+    layers = header.layers(pad)
+    copper: dict[str, BaseGeometry] = {}
     for description, its_layers in _descriptions(pad, layers):
         copper |= dict.fromkeys(its_layers, frame.shape(_pad_shape(description, header)))
     copper = {layer: copper[layer] for layer in layers if not copper[layer].is_empty}

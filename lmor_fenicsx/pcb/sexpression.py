@@ -126,8 +126,10 @@ class Node(list["Node | str"]):
         return self.need(head).number(least=0)
 
     def point(self, head: str | None = None) -> tuple[float, float]:
-        """The first two numbers: of a child, or of this list."""
+        """The two numbers of a child, or of this list."""
         node = self.need(head) if head else self
+        if len(node) > 3:
+            raise Malformed(node.offset, f"({node.head} ...) has too many values")
         return node.number(0), node.number(1)
 
 

@@ -4,6 +4,7 @@ import cmath
 import math
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import shapely
@@ -38,7 +39,7 @@ class Frame:
         """From an item's `(at x y [angle])`."""
         at = item.need("at")
         turned = len(at.words) > 2 and at.word(2) != "unlocked"
-        return cls(at.point(), at.number(2, -1e6, 1e6) if turned else 0.0)
+        return cls((at.number(0), at.number(1)), at.number(2, -1e6, 1e6) if turned else 0.0)
 
     def points(self, points: ArrayLike) -> Points:
         """Points of this frame in the board's. Quarter turns are exact."""
@@ -127,6 +128,7 @@ def rectangle(
     return np.vstack([*parts, parts[0][:1]]).round(9)
 
 
+@lru_cache(maxsize=256)
 def oval(width: float, height: float) -> BaseGeometry:
     """A disc, or a slot with round ends, about the origin."""
     return filled(rectangle(width, height, min(width, height) / 2))
