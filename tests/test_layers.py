@@ -21,7 +21,7 @@ LAYERS = [
     {"pipeline"},
     {"fem"},
     {"physics", "meshing", "pcb"},
-    {"toolbox"},
+    {"toolbox", "boards"},
 ]
 FENICS = {"basix", "dolfinx", "ffcx", "ufl"}
 

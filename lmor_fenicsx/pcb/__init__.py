@@ -12,5 +12,16 @@ from lmor_fenicsx.pcb.board import Board, Footprint, Hole, Pad
 from lmor_fenicsx.pcb.drawing import draw_layers
 from lmor_fenicsx.pcb.kicad import read_board
 from lmor_fenicsx.pcb.stackup import Layer, Stackup
+from lmor_fenicsx.pcb.voxels import VoxelModel
 
-__all__ = ["Board", "Footprint", "Hole", "Layer", "Pad", "Stackup", "draw_layers", "read_board"]
+__all__ = [
+    "Board",
+    "Footprint",
+    "Hole",
+    "Layer",
+    "Pad",
+    "Stackup",
+    "VoxelModel",
+    "draw_layers",
+    "read_board",
+]

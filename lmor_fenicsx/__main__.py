@@ -1,0 +1,46 @@
+"""The command `lmor`."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+from lmor_fenicsx.errors import LmorError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command on all ranks; the first one reports."""
+    parser = argparse.ArgumentParser(prog="lmor", description="Localized model order reduction.")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    boards = commands.add_parser("pcb", help="analyse a KiCad board")
+    try:
+        from lmor_fenicsx.boards.command import add_commands
+    except ImportError as error:
+        return _fail(error)
+    add_commands(boards)
+    arguments = parser.parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.showwarning = _warn
+        try:
+            arguments.run(arguments)
+        except LmorError as error:
+            return _fail(error)
+    return 0
+
+
+def _warn(message: Any, *_: Any, **__: Any) -> None:
+    if MPI.COMM_WORLD.rank == 0:
+        print(f"warning: {message}", file=sys.stderr)
+
+
+def _fail(error: Exception) -> int:
+    if MPI.COMM_WORLD.rank == 0:
+        print(f"error: {error}", file=sys.stderr)
+    return 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

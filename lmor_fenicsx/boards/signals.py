@@ -1,0 +1,271 @@
+"""S-parameters of a board's region, between lumped ports on its pads."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy.constants import speed_of_light
+
+from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.meshed_problem import MeshedProblem
+from lmor_fenicsx.options import Options, is_positive
+from lmor_fenicsx.parameters import Parameters, Range
+from lmor_fenicsx.pcb.board import Board, Pad
+from lmor_fenicsx.pcb.budget import budget_of
+from lmor_fenicsx.pcb.lattice import Bounds, Lattice, Window
+from lmor_fenicsx.pcb.raster import Shapes
+from lmor_fenicsx.pcb.voxels import BARREL_SHARES, VoxelModel, bounds_of
+from lmor_fenicsx.physics import VACUUM_IMPEDANCE, Scattering
+from lmor_fenicsx.physics.equation import read_band
+from lmor_fenicsx.reduced_problem import StoreLike
+from lmor_fenicsx.runtime.collective import together
+from lmor_fenicsx.runtime.store import Store
+
+_SLAB = 12
+"""Voxels across a subdomain, unless the user chooses."""
+
+
+@dataclass(frozen=True)
+class Gap:
+    """A port's sheet: it stands across the track, from the pad to the next layer's copper.
+
+    Attributes:
+        axis: The sheet's normal, 0 or 1.
+        voxels: Along x, y and z, the range of the voxels whose lower faces it is made of.
+        width: In mm.
+        height: In mm, from the pad to its reference; negative if that is downwards.
+    """
+
+    axis: int
+    voxels: tuple[tuple[int, int], ...]
+    width: float
+    height: float
+
+    def marker(self, levels: int, window: Window) -> Array:
+        """Which voxels of a window they are."""
+        x, y, z = (
+            (low <= (at := np.arange(part.start, part.stop))) & (at < high)
+            for part, (low, high) in zip((*window, slice(0, levels)), self.voxels, strict=True)
+        )
+        return x[:, None, None] & y[:, None] & z
+
+
+class SignalProblem(MeshedProblem):
+    """Maxwell's equations on a board, with copper as perfectly conducting sheets.
+
+    The model's outer walls are magnetic, and the field is in V/mm. Its error is an estimate.
+    Assigning `board` is the edit; the ports stay. Creation is collective.
+
+    Args:
+        board: From `read_board`.
+        ports: Pads on an outer layer, such as "J1.1".
+        band: The lowest and the highest frequency, in hertz.
+        resistance: Of each port, in ohms.
+        pitch: As for `VoxelModel`, like `thickest`, `air`, `region` and `nets`.
+        subdomains: Their counts along x and y. None cuts slabs across the longer side.
+        comm: The ranks that share the subdomains.
+        store: A folder in which local results persist, or a `Store`.
+        options: The method's settings.
+
+    Attributes:
+        model: The voxels.
+        budget: Their size and the memory expected.
+    """
+
+    def __init__(
+        self,
+        board: Board,
+        ports: Sequence[str],
+        band: tuple[float, float],
+        *,
+        resistance: float = 50.0,
+        pitch: float = 0.2,
+        thickest: float = 0.3,
+        air: float = 2.0,
+        subdomains: Sequence[int] | None = None,
+        region: Bounds | None = None,
+        nets: Iterable[str] | None = None,
+        comm: MPI.Intracomm = MPI.COMM_WORLD,
+        store: StoreLike = None,
+        options: Options | None = None,
+    ) -> None:
+        with together(comm):
+            frequencies = read_band(band)
+            if isinstance(ports, str) or not ports:
+                raise LmorError(f"`ports` is {ports!r}; pass a list of pads, as ['J1.1', 'J2.1'].")
+            if not all(map(is_positive, (resistance, pitch, air))):
+                raise LmorError("`resistance`, `pitch` and `air` must be positive numbers.")
+            if subdomains is None:
+                box = bounds_of(board, region, air)
+                sides = [box[k + 2] - box[k] for k in (0, 1)]
+                subdomains = [1, 1]
+                subdomains[int(np.argmax(sides))] = math.ceil(max(sides) / pitch / _SLAB)
+            store = store if isinstance(store, Store) else Store(store)
+            self.model = model = VoxelModel(
+                board,
+                pitch,
+                subdomains,
+                thickest=thickest,
+                air=air,
+                region=region,
+                nets=nets,
+                store=store,
+            )
+            gaps = [_gap(board, name, model.lattice) for name in ports]
+        for number, gap in enumerate(gaps, 1):
+            marker = partial(gap.marker, model.lattice.shape[2])
+            model.facet_markers[f"port {number}"] = gap.axis, marker
+        self._references = np.full(len(gaps), float(resistance))
+        self.budget = budget_of(model)
+        self.budget.check(comm)
+        laminates = [
+            (layer.name, layer.permittivity, layer.loss_tangent)
+            for layer in board.stackup.layers
+            if not layer.is_copper
+        ]
+        super().__init__(
+            model,
+            partial(
+                _forms, laminates=laminates, gaps=gaps, resistance=resistance, top=frequencies.high
+            ),
+            comm=comm,
+            parameters={"frequency": frequencies, "port": Range(1, len(gaps))},
+            store=store,
+            options=options,
+        )
+
+    @property
+    def board(self) -> Board:
+        """The board; assign another revision on all ranks."""
+        return self.model.board
+
+    @board.setter
+    def board(self, board: Board) -> None:
+        with together(self._context.comm):
+            self.model.board = board
+
+    def s_parameters(self, frequencies: Sequence[float], *, tol: float = 1e-2) -> Scattering:
+        """Drive each port at each of the rising frequencies. `tol` is the fields'. Collective."""
+        count = len(self._references)
+        points = [{"frequency": f, "port": j + 1} for f in frequencies for j in range(count)]
+        if not points or not (np.diff(frequencies) > 0).all():
+            raise LmorError("`frequencies` must be a rising list, in hertz.")
+        flat = self.sweep(points, tol=tol)
+        waves = np.array([list(each.outputs.values()) for each in flat], complex)
+        return Scattering(
+            np.array(frequencies, float),
+            waves.reshape(-1, count, count).transpose(0, 2, 1) - np.eye(count),
+            self._references,
+            [flat[k : k + count] for k in range(0, len(flat), count)],
+            self._context.comm,
+        )
+
+
+def _gap(board: Board, name: str, lattice: Lattice) -> Gap:
+    reference, _, number = str(name).partition(".")
+    pad, layers = board.footprint(reference).pads_named(number)[0], board.copper_layers
+    if len(pad.layers) > 1 or len(layers) < 2:
+        raise LmorError(f"The port {name} needs a surface pad, with a copper layer beneath it.")
+    below = layers[1] if pad.layers[0] == layers[0] else layers[-2]
+    centre = pad.shape.centroid
+    if not any(s.contains(centre) for net, s in board.net_copper[below].items() if net != pad.net):
+        raise LmorError(f"{below} has no other net's copper beneath {name} for the port to end on.")
+    axis = _track_axis(board, pad)
+    window = lattice.around(pad.shape.bounds, lattice.whole)
+    inside = np.moveaxis(Shapes(lattice, [pad.shape]).sample(lattice.whole)[window] >= 0, axis, 0)
+    # Both voxels beside the sheet are the pad's, and it lies on no wall between subdomains.
+    planes = window[axis].start + np.arange(1, len(inside))
+    usable = (inside[1:] & inside[:-1]).any(axis=1) & ~np.isin(planes, lattice.cuts[axis])
+    if not usable.any():
+        raise LmorError(f"{name} is outside the region, or too small for this pitch.")
+    offsets = np.abs(lattice.planes[axis][planes] - centre.coords[0][axis]).round(6)
+    best = int(np.argmin(np.where(usable, offsets, np.inf)))
+    across = window[1 - axis].start + np.flatnonzero(inside[best] & inside[best + 1])
+    ranges = [(int(planes[best]), int(planes[best]) + 1), (int(across[0]), int(across[-1]) + 1)]
+    start, end = lattice.copper[pad.layers[0]], lattice.copper[below]
+    return Gap(
+        axis,
+        (*ranges[:: 1 - 2 * axis], (min(start, end), max(start, end))),
+        float(across[-1] + 1 - across[0]) * lattice.pitch[1 - axis],
+        float(lattice.planes[2][end] - lattice.planes[2][start]),
+    )
+
+
+def _track_axis(board: Board, pad: Pad) -> int:
+    """The axis along which the pad's net leaves it."""
+    left, top, right, bottom = pad.shape.bounds
+    near = pad.shape.buffer(max(right - left, bottom - top)) - pad.shape.buffer(1e-3)
+    track = board.net_copper[pad.layers[0]][pad.net] & near
+    if track.is_empty:
+        return int(bottom - top > right - left)
+    return int(
+        np.argmax(np.abs(np.subtract(track.centroid.coords[0], pad.shape.centroid.coords[0])))
+    )
+
+
+def _forms(
+    data: Any,
+    laminates: Sequence[tuple[str, float, float]],
+    gaps: Sequence[Gap],
+    resistance: float,
+    top: float,
+) -> dict[str, Any]:
+    """`curl E · curl v − k² ε E · v`, and on a port `i k Z₀ Y E · v`, with k in 1/mm.
+
+    A port's sheet has the admittance `Y = |height| / (width R)`. Its output is its voltage over
+    `√R`, and `2 i k Z₀` times that form drives it with a unit wave.
+    """
+    domain, k = data.mesh, 2e-3 * math.pi * top / speed_of_light
+    V, Q = (fem.functionspace(domain, element) for element in (("N1curl", 1), ("DG", 0)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    dx = ufl.Measure("dx", domain, metadata={"quadrature_degree": 2})
+    dS = ufl.Measure(
+        "dS", domain, subdomain_data=data.facet_tags, metadata={"quadrature_degree": 2}
+    )
+    inertia, losses = fem.Function(Q), fem.Function(Q)
+    inertia.x.array[:] = k**2
+    for name, permittivity, tangent in laminates:
+        cells = Q.dofmap.list[data.cells(name), 0]
+        inertia.x.array[cells], losses.x.array[cells] = k**2 * permittivity * np.c_[[1, tangent]]
+    sheets, outputs = [], {}
+    for number, gap in enumerate(gaps, 1):
+        on = dS(data.tag(f"port {number}"))
+        admittance = abs(gap.height) / (gap.width * resistance)
+        scale, weight = (
+            fem.Constant(domain, inertia.dtype.type(admittance * factor))
+            for factor in (k * VACUUM_IMPEDANCE, math.sqrt(resistance) / gap.height)
+        )
+        # Only the component along the gap meets the resistor.
+        sheets.append(scale * ufl.inner(u[2]("+"), v[2]("+")) * on)
+        outputs[f"port {number}"] = ufl.inner(weight, v[2]("+")) * on
+    a = [
+        (1.0, ufl.inner(ufl.curl(u), ufl.curl(v)) * dx),
+        (lambda p: -((p["frequency"] / top) ** 2), inertia * ufl.inner(u, v) * dx),
+        (lambda p: 1j * (p["frequency"] / top) ** 2, losses * ufl.inner(u, v) * dx),
+        (lambda p: 1j * p["frequency"] / top, sum(sheets)),
+    ]
+
+    def drive(number: int, p: Parameters) -> complex:
+        return 2j * k * VACUUM_IMPEDANCE * p["frequency"] / top * (p["port"] == number)
+
+    barrels = np.concatenate([data.cells(f"barrel {n}") for n in range(len(BARREL_SHARES))])
+    domain.topology.create_connectivity(3, 3)
+    metal = np.union1d(
+        fem.locate_dofs_topological(V, 2, data.facets("sheets")),
+        fem.locate_dofs_topological(V, 3, barrels),
+    )
+    return {
+        "a": a,
+        "L": [(partial(drive, n), form) for n, form in enumerate(outputs.values(), 1)],
+        "bcs": [fem.dirichletbc(fem.Function(V), metal)],
+        "product": sum(form for _, form in a),
+        "outputs": outputs,
+    }

@@ -1,0 +1,154 @@
+"""The steady temperature of a board that footprints heat and the air cools."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.meshed_problem import MeshedProblem
+from lmor_fenicsx.options import Options, is_finite, is_positive
+from lmor_fenicsx.pcb.board import Board
+from lmor_fenicsx.pcb.budget import budget_of
+from lmor_fenicsx.pcb.lattice import Bounds, Window
+from lmor_fenicsx.pcb.raster import Shapes
+from lmor_fenicsx.pcb.voxels import BARREL_SHARES, VoxelModel, bounds_of
+from lmor_fenicsx.reduced_problem import StoreLike
+from lmor_fenicsx.runtime.collective import together
+from lmor_fenicsx.runtime.store import Store
+
+COPPER, LAMINATE = 390.0, 0.3
+"""Conductivities in W/(m K)."""
+
+_SIDE = 20
+"""Voxels along a subdomain's side, unless the user chooses."""
+
+
+class HeatProblem(MeshedProblem):
+    """The rise above the ambient temperature, in kelvin, with a certified error in energy.
+
+    A footprint's power enters the outermost voxels under its extent, and `solution.outputs` has
+    their mean rise under its reference. Assigning `board` is the edit. Creation is collective.
+
+    Args:
+        board: From `read_board`.
+        power: Watts by footprint.
+        convection: The heat transfer coefficient on all surfaces, in W/(m² K).
+        laminate: Its conductivity in W/(m K).
+        pitch: As for `VoxelModel`, like `subdomains`, `region` and `nets`.
+        comm: The ranks that share the subdomains.
+        store: A folder in which local results persist, or a `Store`.
+        options: The method's settings.
+
+    Attributes:
+        model: The voxels.
+        budget: Their size and the memory expected.
+    """
+
+    def __init__(
+        self,
+        board: Board,
+        power: Mapping[str, float],
+        *,
+        convection: float = 10.0,
+        laminate: float = LAMINATE,
+        pitch: float = 0.2,
+        subdomains: Sequence[int] | None = None,
+        region: Bounds | None = None,
+        nets: Iterable[str] | None = None,
+        comm: MPI.Intracomm = MPI.COMM_WORLD,
+        store: StoreLike = None,
+        options: Options | None = None,
+    ) -> None:
+        with together(comm):
+            if not (isinstance(power, Mapping) and power and all(map(is_finite, power.values()))):
+                raise LmorError(f"`power` is {power!r}; pass watts by footprint, as {{'U1': 0.5}}.")
+            if not all(map(is_positive, (convection, laminate, pitch))):
+                raise LmorError("`convection`, `laminate` and `pitch` must be positive numbers.")
+            if subdomains is None:
+                box = bounds_of(board, region)
+                subdomains = [math.ceil((box[k + 2] - box[k]) / pitch / _SIDE) for k in (0, 1)]
+            store = store if isinstance(store, Store) else Store(store)
+            self.model = VoxelModel(board, pitch, subdomains, region=region, nets=nets, store=store)
+        self._power, self._materials = dict(power), (convection, laminate)
+        self.budget = budget_of(self.model)
+        self.budget.check(comm)
+        self._sources: dict[str, tuple[float, float]] = {}
+        unheated = partial(_forms, sources={}, materials=self._materials)
+        super().__init__(self.model, unheated, comm=comm, store=store, options=options)
+        self.board = board
+
+    @property
+    def board(self) -> Board:
+        """The board; assign another revision on all ranks."""
+        return self.model.board
+
+    @board.setter
+    def board(self, board: Board) -> None:
+        model, lattice = self.model, self.model.lattice
+        markers, sources = {}, {}
+        with together(self._context.comm):
+            for reference, watts in self._power.items():
+                footprint = board.footprint(reference)
+                extent, level = Shapes(lattice, [footprint.extent]), lattice.copper[footprint.layer]
+                columns = (extent.sample(lattice.whole) >= 0) & model.solid(lattice.whole)
+                if not columns.any():
+                    raise LmorError(
+                        f"No voxel lies under {reference}; widen the region, or refine the pitch."
+                    )
+                volume = (
+                    columns.sum() * math.prod(lattice.pitch) * np.diff(lattice.planes[2])[level]
+                )
+                markers[f"under {reference}"] = partial(_under, extent, level, lattice.shape[2])
+                sources[reference] = float(watts), float(volume)
+            model.board = board
+        model.cell_markers = dict(markers)
+        # Assigning forms has every subdomain hashed again, so it is done only if they differ.
+        if sources != self._sources:
+            self._sources = sources
+            self.forms = partial(_forms, sources=sources, materials=self._materials)
+
+
+def _under(extent: Shapes, level: int, levels: int, window: Window) -> Array:
+    return (extent.sample(window) >= 0)[:, :, None] & (np.arange(levels) == level)
+
+
+def _forms(
+    data: Any, sources: Mapping[str, tuple[float, float]], materials: tuple[float, float]
+) -> dict[str, Any]:
+    """The mesh is in mm, so conductivities are in W/(mm K) and convection in W/(mm² K)."""
+    convection, laminate = materials
+    V, Q = (fem.functionspace(data.mesh, element) for element in (("Lagrange", 1), ("DG", 0)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    dx, ds = (
+        ufl.Measure(name, data.mesh, metadata={"quadrature_degree": 2}) for name in ("dx", "ds")
+    )
+
+    def piecewise(values: Iterable[tuple[str, float]], rest: float = 0.0) -> fem.Function:
+        function = fem.Function(Q)
+        function.x.array[:] = rest
+        for name, value in values:
+            function.x.array[Q.dofmap.list[data.cells(name), 0]] = value
+        return function
+
+    barrels = [(f"barrel {k}", laminate + COPPER * share) for k, share in enumerate(BARREL_SHARES)]
+    conductivity = piecewise([*barrels, ("copper", COPPER)], laminate)
+    means = {
+        name: piecewise([(f"under {name}", 1 / volume)]) for name, (_, volume) in sources.items()
+    }
+    heating, cooling = piecewise([]), piecewise([], convection)
+    for name, (watts, _) in sources.items():
+        heating.x.array[:] += watts * means[name].x.array
+    return {
+        "a": 1e-3 * conductivity * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx
+        + 1e-6 * cooling * ufl.inner(u, v) * ds,
+        "L": ufl.inner(heating, v) * dx,
+        "outputs": {name: ufl.inner(mean, v) * dx for name, mean in means.items()},
+    }

@@ -1,0 +1,149 @@
+"""Voxel models of boards: heat, signals and the command."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.sparse.linalg
+import shapely
+import skrf
+from dolfinx import fem
+
+import lmor_fenicsx as lmor
+from lmor_fenicsx.__main__ import main
+from lmor_fenicsx.boards.signals import SignalProblem
+from lmor_fenicsx.boards.thermal import HeatProblem
+from lmor_fenicsx.pcb import read_board
+from lmor_fenicsx.pcb.board import polygons
+from lmor_fenicsx.pcb.voxels import VoxelModel
+
+ROOT = Path(__file__).resolve().parents[1]
+DEMO = ROOT / "meshes" / "demo_board.kicad_pcb"
+LINE = {"pitch": 0.5, "thickest": 0.8, "air": 0.8, "region": (101, 102.75, 119, 105.25)}
+
+
+@pytest.fixture(scope="module")
+def board():
+    return read_board(DEMO)
+
+
+def with_copper(board, layer, net, change):
+    shapes = {**board.net_copper[layer], net: polygons(change(board.net_copper[layer][net]))}
+    return replace(board, net_copper={**board.net_copper, layer: shapes})
+
+
+def direct(problem, solution):
+    """A plain solve on the merged mesh: the true error, and the outputs."""
+    data, function = solution.function.merged()
+    forms, point = problem.forms(data), solution.parameters
+
+    def assemble(terms):
+        total = 0
+        for theta, form in terms if isinstance(terms, list) else [(1, terms)]:
+            compiled = fem.form(form)
+            if compiled.rank == 2:
+                tensor = fem.assemble_matrix(compiled).to_scipy().copy()
+            else:
+                tensor = fem.assemble_vector(compiled).array.copy()
+            total = total + (theta(point) if callable(theta) else theta) * tensor
+        return total
+
+    matrix, exact = assemble(forms["a"]), assemble(forms["L"])
+    fixed = [k for bc in forms.get("bcs", []) for k in bc.dof_indices()[0]]
+    free = np.setdiff1d(np.arange(len(exact)), fixed)
+    exact[free], exact[fixed] = scipy.sparse.linalg.spsolve(matrix[free][:, free], exact[free]), 0
+    norm, error = assemble(forms.get("product", forms["a"])), exact - function.x.array
+    true = abs(np.vdot(error, norm @ error) / np.vdot(exact, norm @ exact)) ** 0.5
+    return true, {name: assemble(form) @ exact for name, form in forms["outputs"].items()}
+
+
+def test_the_staircase_has_the_coppers_volume(board):
+    model = VoxelModel(board, 0.1, (3, 2))
+    meshes = [model.mesh(label) for label in model.keys(range(6))]
+    voxels = sum(len(mesh.cell_groups["copper"]) for mesh in meshes)
+    area = sum(board.copper(layer).area for layer in board.copper_layers)
+    assert voxels * 0.1**2 == pytest.approx(area, rel=0.02)
+    model.check()
+
+
+def test_shorts_and_breaks_are_named(board):
+    near = with_copper(board, "F.Cu", "GND", lambda s: s | shapely.box(108, 104.78, 110, 106))
+    with pytest.warns(lmor.LmorWarning, match="shorts the nets GND and SIG"):
+        VoxelModel(near, 0.25, (1, 1)).check()
+    cuts = shapely.box(109, 102, 111, 104.01) | shapely.box(109, 104.06, 111, 106)
+    with pytest.warns(lmor.LmorWarning, match="breaks the nets SIG"):
+        VoxelModel(with_copper(board, "F.Cu", "SIG", lambda s: s - cuts), 0.25, (1, 1)).check()
+
+
+def test_heat_against_a_plain_solve_and_after_an_edit(board, tmp_path):
+    settings = {"pitch": 0.5, "subdomains": (4, 3), "store": tmp_path}
+    problem = HeatProblem(board, {"U1": 0.2, "J1": 0.0}, **settings)
+    first = problem.solve()
+    true, outputs = direct(problem, first)
+    assert first.certified and true <= first.error <= 1e-3
+    assert first.outputs == pytest.approx(outputs, rel=1e-3)
+
+    # The track's edges lie on voxels' centres, so that the jitter does change the samples.
+    jittered = with_copper(board, "F.Cu", "SIG", lambda s: s.buffer(0.004))
+    assert VoxelModel(jittered, 0.5, (1, 1)).keys([0]) != VoxelModel(board, 0.5, (1, 1)).keys([0])
+    edited = with_copper(jittered, "B.Cu", "GND", lambda s: s - shapely.box(111, 109, 113, 111))
+    problem.board = edited
+    second = problem.solve()
+    assert second.work.where["assemblies"] == (10,)
+    assert direct(problem, second)[0] <= second.error <= 1e-3
+    assert HeatProblem(edited, {"U1": 0.2, "J1": 0.0}, **settings).solve().work.assemblies == 0
+
+
+def test_a_perfect_conductor_is_as_warm_as_its_surface_demands(board):
+    solution = HeatProblem(board, {"U1": 0.2}, laminate=1e4, convection=25, pitch=1).solve()
+    surface = 2 * (20 * 12 + (20 + 12) * 0.87) * 1e-6
+    assert solution.outputs["U1"] == pytest.approx(0.2 / (25 * surface), rel=1e-2)
+
+
+def test_signals_against_a_plain_solve(board):
+    problem = SignalProblem(board, ["J1.1", "J2.1"], (1e9, 3e9), subdomains=(5, 1), **LINE)
+    result = problem.s_parameters([1e9, 2.2e9], tol=1e-3)
+    solution = result.solutions[1][0]
+    true, outputs = direct(problem, solution)
+    assert true <= 1e-3 and true / 2 <= solution.error
+    assert result.s[1, :, 0] == pytest.approx([outputs["port 1"] - 1, outputs["port 2"]], abs=1e-3)
+    assert np.allclose(result.s, result.s.transpose(0, 2, 1), atol=1e-10)
+    assert np.linalg.svd(result.s)[1].min() > 0.9 and np.linalg.svd(result.s)[1].max() < 1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("heat --power U9=1", "no footprint 'U9'"),
+        ("heat --power U1=1 --pitch 0.002", "does not fit into"),
+        ("heat --power U1=1 --pitch -1", "must be positive"),
+        ("heat --power U1=1 --region 0 0 5 5", "within 100, 100, 120, 112"),
+        ("heat --power U1=1 --region 100 100 105 105", "No voxel lies under U1"),
+        ("heat --power U1=1 --net GDN", "no net 'GDN'"),
+        ("sweep --ports J1.7 --band 1e9 2e9", "no pad '7'"),
+        ("sweep --ports J1.2 --band 1e9 2e9", "no other net's copper"),
+        ("sweep --ports J1.1 --band 2e9 1e9", "the lower first"),
+    ],
+)
+def test_the_command_names_mistakes(arguments, message, capsys, tmp_path):
+    command, *rest = arguments.split()
+    assert main(["pcb", command, str(DEMO), *rest, "--output", str(tmp_path)]) == 1
+    assert message in capsys.readouterr().err
+
+
+def test_the_commands_under_mpirun(mpirun, tmp_path):
+    script = tmp_path / "lmor.py"
+    script.write_text("from lmor_fenicsx.__main__ import main\nraise SystemExit(main())")
+
+    def run(command, options=""):
+        return mpirun(2, script, "pcb", command, DEMO, *options.split(), cwd=tmp_path)
+
+    assert run("info").count("Footprints: J1 J2 TP1 U1") == 1
+    assert "(certified). Work(assemblies=2," in run("heat", "--power U1=0.2 --pitch 0.6")
+    assert "Work(assemblies=0, trainings=0" in run("heat", "--power U1=0.2 --pitch 0.6")
+    region = "--region 101 102.75 106 105.25 --pitch 0.5 --air 0.3 --subdomains 2 1"
+    run("sweep", f"--ports J1.1 --band 1e9 2e9 --points 3 {region}")
+    stub = skrf.Network(tmp_path / "output" / "demo_board.s1p")
+    assert list(stub.f) == [1e9, 1.5e9, 2e9] and np.allclose(abs(stub.s), 1, atol=0.03)
+    assert {"demo_board.png", "demo_board.vtu"} < {p.name for p in (tmp_path / "output").iterdir()}
