@@ -4,6 +4,7 @@ from mpi4py import MPI as _MPI  # noqa: F401  (loads the MPI library that DOLFIN
 
 from lmor_fenicsx import plot
 from lmor_fenicsx.errors import LmorError, LmorWarning
+from lmor_fenicsx.linalg.optimal_range import optimal_range
 from lmor_fenicsx.linalg.range_finder import randomized_range_finder
 from lmor_fenicsx.meshed_problem import GeometryProblem, MeshedProblem
 from lmor_fenicsx.meshing import TaggedMesh, read_mesh
@@ -26,6 +27,7 @@ __all__ = [
     "Store",
     "TaggedMesh",
     "plot",
+    "optimal_range",
     "randomized_range_finder",
     "read_mesh",
     "write_paraview",
