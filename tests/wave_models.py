@@ -118,7 +118,7 @@ def coplanar(path, comm=MPI.COMM_SELF):
     gaps = [{data.tag(f"port{k}a"): (0, -1, 0), data.tag(f"port{k}b"): (0, 1, 0)} for k in "1234"]
     equation = physics.maxwell(
         V,
-        (8e9, 12e9),
+        9e9,
         unit=1e-6,
         permittivity=permittivity,
         facet_tags=data.facet_tags,

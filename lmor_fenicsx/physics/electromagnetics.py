@@ -142,13 +142,13 @@ def _lowest_frequency(
     """Where the round-off of a cell's curl-curl matrix reaches that share of its other terms.
 
     Only those terms determine the gradient part of the field. With 1 / h the norm of the inverse
-    Jacobian and p the degree, this solves `4 eps p⁴ / (μ h²) = round_off (ω² ε + ω σ)` for ω.
-    The factor 4 covers the errors measured on uniform meshes; graded ones do better.
+    Jacobian and p the degree, this solves `10 eps p⁴ / (μ h²) = round_off (ω² ε + ω σ)` for ω.
+    The factor 10 covers the errors measured on uniform meshes; graded ones do better.
     """
     inverse = ufl.JacobianInverse(integrate.mesh)
     order = integrate.u.ufl_element().embedded_superdegree
     curls = integrate.in_cells(ufl.inner(inverse, inverse) / mu).real / (mu_0 * integrate.unit**2)
-    needed = 4 * np.finfo(float).eps * order**4 * curls / round_off
+    needed = 10 * np.finfo(float).eps * order**4 * curls / round_off
     square = epsilon_0 * integrate.in_cells(epsilon).real
     linear = 0.0 if sigma is None else integrate.in_cells(sigma).real
     omega = 2 * needed / (linear + np.sqrt(linear**2 + 4 * square * needed))
