@@ -46,7 +46,8 @@ def coupled_coefficients(
             places.append(system.places[label][:-1])
     kept, rows = np.unique(np.concatenate(places), return_inverse=True)
     scatter = scipy.sparse.eye_array(len(kept), format="csc")[:, rows]
-    coupled = (scatter @ scipy.sparse.block_diag(matrices) @ scatter.T).tocsr()
+    blocks = scipy.sparse.block_diag([scipy.sparse.coo_array(each) for each in matrices])
+    coupled = (scatter @ blocks @ scatter.T).tocsr()
     with factorized(coupled, hermitian=False) as solve:
         solution = solve(scatter @ np.concatenate(rhss)[:, None])
     return solution[rows[: len(outer)], 0]

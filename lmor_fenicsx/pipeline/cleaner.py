@@ -19,7 +19,7 @@ from lmor_fenicsx.runtime.exchange import merged
 from lmor_fenicsx.training.interface import create_vectors
 
 GROWTH = 0.25
-"""A clean-up is due once enrichment has added this share of the reduced size since the last."""
+"""A clean-up is due once enrichment has added this share to the skeleton's functions."""
 
 REMEMBERED = 32
 """So many of the latest parameters keep what they need. It bounds the vectors left in one place."""
@@ -65,7 +65,9 @@ class Cleaner:
         if self._settled is None and before:  # the first model's vectors are no pile yet
             self._settled = attached
         added = attached - (self._settled or 0)
-        if added <= GROWTH * (spaces.system.size - added):
+        # Cell spaces do not count: they grow by several functions with each vector attached.
+        skeleton = spaces.system.size - sum(p.cells for p in spaces.system.projections.values())
+        if added <= GROWTH * (skeleton - added):
             self._settled = min(attached, self._settled or 0)
             return False
         with operators.context.tally.phase("clean-up"):

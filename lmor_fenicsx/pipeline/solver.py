@@ -13,7 +13,7 @@ from lmor_fenicsx.estimation.pollution import with_pollution
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.pipeline.accuracy import Accuracy, assess
-from lmor_fenicsx.pipeline.cleaner import Cleaner
+from lmor_fenicsx.pipeline.cleaner import REMEMBERED, Cleaner
 from lmor_fenicsx.pipeline.enricher import enrich
 from lmor_fenicsx.pipeline.estimator import Estimator
 from lmor_fenicsx.pipeline.frame import Frame, Framer
@@ -89,6 +89,8 @@ class Solver:
         self._framer = Framer(operators, has_product)
         self._estimator = Estimator(operators, self.spaces)
         self._cleaner = Cleaner(operators, self.spaces)
+        self._met: dict[Request, float] = {}
+        self._met_on: dict[int, str] = {}
         self._functionals: Stage[int, Functionals, None] = operators.stage("outputs", single)
         self._outputs: Stage[int, Functionals, Array] = operators.stage(
             "outputs", single, lambda functionals: functionals.rows
@@ -121,7 +123,37 @@ class Solver:
                 worst = max(attempts, key=lambda k: attempts[k].accuracy.error)
                 last, steps = self._improve(frame, requests[worst], attempts[worst], tol, inner)
                 answers |= self._answers({worst: last}, steps)
+        self._note([requests[k] for k in sorted(answers) if answers[k].accuracy.error <= tol], tol)
+        if any(answer.steps for answer in answers.values()):
+            self._uphold(frame, inner)
         return [answers[k] for k in range(len(requests))]
+
+    def _note(self, requests: Sequence[Request], tol: float) -> None:
+        """Keep the latest requests that were met since the last edit, with their tolerances."""
+        if self._met_on != self.operators.blocks.keys:
+            self._met, self._met_on = {}, dict(self.operators.blocks.keys)
+        for request in requests:
+            self._met[request] = min(tol, self._met.pop(request, tol))
+        self._met = dict(list(self._met.items())[-max(REMEMBERED, len(requests)) :])
+
+    def _uphold(self, frame: Frame, inner: float) -> None:
+        """Enrich until all that was met holds at once, so that asking again computes nothing.
+
+        Enrichment for one parameter can raise the bound at another: the cell spaces are rebuilt,
+        and a smaller error may have a larger bound.
+        """
+        for _ in range(self._context.options.max_enrichments):
+            if len(self._met) < 2:
+                return
+            requests, tols = zip(*self._met.items(), strict=True)
+            attempts = self._attempt(frame, dict(enumerate(requests)))
+            lost = [k for k, attempt in attempts.items() if attempt.accuracy.error > tols[k]]
+            if not lost:
+                return
+            k = min(lost)
+            last = self._improve(frame, requests[k], attempts[k], tols[k], inner)[0]
+            if last.accuracy.error > tols[k]:
+                del self._met[requests[k]]
 
     def _norm(self, request: Request) -> Weights:
         """The weights of the norm in which a request's error is measured."""
