@@ -5,13 +5,15 @@ Both are from Buhr 2019, "A Posteriori Error Estimation for Relative Errors".
 
 import math
 
+from lmor_fenicsx.errors import LmorError
+
 
 def new_relative(bound: float, norm: float) -> float:
     """`Δ / (‖ũ‖ − Δ)`, which follows from `‖u‖ ≥ ‖ũ‖ − Δ`; infinite unless `Δ < ‖ũ‖`.
 
     If `Δ` has the effectivity `η`, this one has at most `(1 + 2 Δ_rel) η`.
     """
-    if bound == 0:
+    if _is_exact(bound, norm):
         return 0.0
     return float(bound / (norm - bound)) if bound < norm else math.inf
 
@@ -21,6 +23,12 @@ def classic_relative(bound: float, norm: float) -> float:
 
     If `Δ` has the effectivity `η`, this one has at most `3 η`. It is never below the new one.
     """
-    if bound == 0:
+    if _is_exact(bound, norm):
         return 0.0
     return float(2 * bound / norm) if 2 * bound <= norm else math.inf
+
+
+def _is_exact(bound: float, norm: float) -> bool:
+    if bound < 0 or norm < 0:
+        raise LmorError(f"The bound is {bound} and the norm {norm}; neither can be negative.")
+    return bound == 0
