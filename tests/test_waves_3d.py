@@ -80,7 +80,6 @@ def test_tol_holds_over_the_band_before_and_after_an_iris_is_added(cell, degree,
             check(direct, solutions, tol)
 
 
-@pytest.mark.xfail(raises=lmor.LmorWarning, reason="enrichment gives up while it still gains")
 def test_columns_with_an_edited_lossy_material():
     domain = cube(6, "hexahedron", MPI.COMM_SELF)
     V, permittivity = fem.functionspace(domain, ("N1curl", 1)), piecewise(domain, 2.0)

@@ -31,8 +31,11 @@ TRAINING_SHARE = 0.3
 FINEST_TRAINING = 1e-11
 """Below this, training would collect round-off."""
 
-PATIENCE = 6
-"""Enrichment gives up when so many steps together gain less than a tenth."""
+PATIENCE, WAVE_PATIENCE = 6, 30
+"""Enrichment gives up when so many steps together gain less than a tenth.
+
+The error of a wave problem does not fall at every step: a new function can bring a spurious mode.
+"""
 
 
 @dataclass(frozen=True)
@@ -211,10 +214,12 @@ class Solver:
     ) -> tuple[_Attempt, int]:
         """Enrich until the tolerance holds or no more is gained. Also returns the steps taken."""
         context = self._context
-        history = [attempt.bound.total]
+        history, patience = [attempt.bound.total], PATIENCE if frame.energy else WAVE_PATIENCE
         while attempt.accuracy.error > tol and len(history) <= context.options.max_enrichments:
             hopeless = attempt.accuracy.exhausted and attempt.accuracy.floor > tol
-            stalled = len(history) > PATIENCE and history[-1] > 0.9 * history[-1 - PATIENCE]
+            stalled = len(history) > patience and min(history[-patience:]) > 0.9 * min(
+                history[:-patience]
+            )
             if hopeless or stalled:
                 break
             with context.tally.phase("enrichments"):
