@@ -51,7 +51,7 @@ class Options:
     decomposition: Literal["wirebasket", "basic"] = "wirebasket"
     training: Literal["range_finder", "optimal", "snapshots", "none"] = "range_finder"
     cell_training: Literal["greedy", "transfer"] = "greedy"
-    estimator: Literal["computed", "global", "localized", "localized_sum"] = "computed"
+    estimator: Literal["computed", "localized", "localized_sum"] = "computed"
     relative: Literal["new", "classic"] = "new"
     splitting: Literal["stable", "gram"] = "stable"
     enrichment: Literal["residual", "coupled"] = "residual"
