@@ -88,7 +88,8 @@ class Spaces:
             self._train_cells(frame, tol)
         keys = dict(self.trained.keys)
         keys.update({(label,): key for label, key in operators.blocks.keys.items()})
-        variant = options.decomposition, options.training, options.cell_training
+        variant: list[str] = [options.decomposition, options.training, options.cell_training]
+        variant += [options.enrichment, options.estimator, options.relative, options.splitting]
         self.enriched.update(
             {entity: key_of(kind, entity, key, variant) for entity, key in keys.items()},
             lambda _: lambda entity: no_vectors(self._size(entity)),
