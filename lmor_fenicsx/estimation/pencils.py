@@ -112,8 +112,9 @@ class SparsePencil:
         image = self._rng.standard_normal((len(space), width))
         image = image * np.sqrt(np.abs(norm.matrix.diagonal()[norm.inner]))[:, None]
         for _ in range(6):
-            rhs = np.zeros((len(basis), image.shape[1]), image.dtype)
-            rhs[norm.inner] = self._unity * (image - weighted @ (adjoint(space) @ image))
+            load = self._unity * (image - weighted @ (adjoint(space) @ image))
+            rhs = np.zeros((len(basis), load.shape[1]), load.dtype)
+            rhs[norm.inner] = load
             known = basis.shape[1]
             basis = extend_basis(basis, norm.solve_neumann(rhs), norm.neumann, drop=1e-7)[0]
             if basis.shape[1] == known:
