@@ -66,6 +66,8 @@ def test_checked_values(demo):
 def test_errors_against_a_dense_galerkin_solve(demo, study):
     ladder = demo("maxwell_study").Ladder(study, study.train(study.patches(), tol=1e-4))
     system, basis = study.system, ladder.functions[:, :250].toarray()
+    enough = ladder.needed(0.01)
+    assert ladder.errors(enough).max() <= 0.01 < ladder.errors(enough - 20).max()
     for point, found in zip(study.points, ladder.errors(250), strict=True):
         matrix, rhs, exact = system.matrix(point), system.rhs(point), system.solve(point)
         test = basis.conj().T
@@ -100,10 +102,10 @@ def test_bases(run):
 
 
 def test_inf_sup_drop(run):
-    """Bases that hold the solutions give them back, however stable the projection is."""
-    rows = run("maxwell_inf_sup_drop")
-    assert rows[0]["error"] > 0.1 and rows[-1]["error"] < 1e-5
-    assert all(0 < value < 1 for row in rows for name, value in row.items() if "inf_sup" in name)
+    """In the end the error is small, and the reduced constant at 700 MHz is the full one."""
+    last = {row["method"]: row for row in run("maxwell_inf_sup_drop")}
+    assert len(last) == 2 and all(row["error"] < 1e-4 for row in last.values())
+    assert last["training on geometry 2"]["ratio_700"] == pytest.approx(1, rel=0.05)
 
 
 def test_edit(run):

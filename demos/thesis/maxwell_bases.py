@@ -28,16 +28,15 @@ for geometry, axes in zip((1, 2), figure.subplots(1, 2, sharey=True), strict=Tru
     study = Study(args, geometry)
     for method, bases in local_bases(study):
         ladder = Ladder(study, bases.truncated(MOST))
-        # With the thesis' sizes for its training.
-        sizes = sorted({*ladder.sizes(100), *(n for n in (1280, 1380) if n < ladder.size)})
+        needed = ladder.needed(1e-4)
+        sizes = sorted({*ladder.sizes(100), needed or ladder.size})
         errors = [ladder.errors(size).max() for size in sizes]
         rows += [
             {"geometry": geometry, "method": method, "size": size, "error": error}
             for size, error in zip(sizes, errors, strict=True)
         ]
-        needed = ladder.needed(1e-4)
         print(f"geometry {geometry}, {method}: {needed} of {bases.size} for 1e-4", flush=True)
-        axes.semilogy(sizes, errors, ".-", label=method)
+        axes.semilogy(sizes, errors, ".--" if "compression" in method else ".-", label=method)
     axes.axhline(1e-4, color="grey", linewidth=0.5)
     axes.set(xlabel="reduced unknowns", ylabel="largest relative error")
     axes.set_title(f"geometry {geometry}")

@@ -28,7 +28,7 @@ class Study:
         n, self.side, step = (
             (100, 10, 1) if arguments.full else (20, 4, 33) if arguments.small else (40, 10, 3)
         )
-        self.points = SWEEP[::step]
+        self.points, self._training = SWEEP[::step], SWEEP[:: max(step, 11)]
         self.megahertz = np.array([round(point["frequency"] / 1e6) for point in self.points])
         self.system = Assembled(Maxwell(n, geometry).problem((self.side, self.side)))
         self.product = self.system.product()
@@ -59,10 +59,9 @@ class Study:
         }
 
     def train(self, patches, **options):
-        """Local bases from every eleventh of the 100 frequencies."""
-        training = [point for point in self.points if point in SWEEP[::11]]
+        """Local bases from ten frequencies; in a small run, from its four."""
         options = {"tol": 1e-7, "real": True, "patches": patches, **options}
-        return from_joint_training(self.system, self.decomposition, training, **options)
+        return from_joint_training(self.system, self.decomposition, self._training, **options)
 
 
 class Ladder:
@@ -88,31 +87,33 @@ class Ladder:
         self._best = self._solve(self._product, test @ (study.product @ exact))
         self._rest = squares(exact - self.functions @ self._best, study.product)
         self._norms = squares(exact, study.product)
-        self._errors = {}
 
-    def errors(self, size):
-        """The true relative error at each frequency."""
-        if size not in self._errors:
-            terms = [term[:size, :size] for term in self._terms]
-            differences = self._best.copy()
-            for k, (weights, load_weights) in enumerate(self._weights):
-                matrix = sum(weight * term for weight, term in zip(weights, terms, strict=False))
-                differences[:size, k] -= self._solve(matrix, self._loads[:size] @ load_weights)
-            squared = self._rest + squares(differences, self._product)
-            self._errors[size] = np.sqrt(squared / self._norms)
-        return self._errors[size]
+    def errors(self, size, which=None):
+        """The true relative error at each frequency, or at those with these indices."""
+        which = np.arange(len(self._weights)) if which is None else which
+        terms = [term[:size, :size] for term in self._terms]
+        differences = self._best[:, which]
+        for difference, k in zip(differences.T, which, strict=True):
+            weights, load_weights = self._weights[k]
+            matrix = sum(weight * term for weight, term in zip(weights, terms, strict=False))
+            difference[:size] -= self._solve(matrix, self._loads[:size] @ load_weights)
+        squared = self._rest[which] + squares(differences, self._product)
+        return np.sqrt(squared / self._norms[which])
 
     def sizes(self, step):
         """The multiples of `step` below the size, and the size."""
         return [*range(step, self.size, step), self.size]
 
     def needed(self, tol):
-        """The least multiple of 20 with no error above `tol`, searched by hundreds first."""
-        enough = next((n for n in self.sizes(100) if self.errors(n).max() <= tol), None)
-        if enough is None:
-            return None
-        near = [n for n in self.sizes(20) if enough - 100 < n <= enough]
-        return next(n for n in near if self.errors(n).max() <= tol)
+        """The least multiple of 20 with no error above `tol`, or None. Larger ones may have one."""
+        suspects = [0]
+        for size in self.sizes(20):
+            if self.errors(size, suspects).max() <= tol:
+                errors = self.errors(size)
+                if errors.max() <= tol:
+                    return size
+                suspects.append(errors.argmax())
+        return None
 
     @staticmethod
     def _solve(matrix, rhs):
