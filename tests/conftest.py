@@ -13,6 +13,9 @@ from hypothesis import HealthCheck, settings
 
 ROOT = Path(__file__).resolve().parents[1]
 
+# Ahead of NumPy's import. BLAS threads would only fight the other worker for its core.
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+
 # Taken before MPI starts in this process, which may leave variables that mislead a new mpirun.
 ENVIRONMENT = dict(os.environ)
 
@@ -51,8 +54,6 @@ def _mpirun(ranks, script, *args, timeout=180, env=None, cwd=None):
     environment = {
         **ENVIRONMENT,
         "PYTHONPATH": os.pathsep.join(str(folder) for folder in python_path if folder),
-        "OMP_NUM_THREADS": "1",
-        "OPENBLAS_NUM_THREADS": "1",
         # Tests start more ranks than a small machine has cores, which Open MPI must be told.
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",

@@ -3,6 +3,7 @@
 import gc
 import io
 import logging
+import sys
 import tracemalloc
 from contextlib import redirect_stderr
 
@@ -134,6 +135,7 @@ def test_memory_is_flat_over_200_edits(monkeypatch):
         assert problem.solve().work.assemblies >= 1
         if edit in (160, 199):
             gc.collect()
+            sys._clear_type_cache()  # it holds some thousand attribute names, and fills slowly
             used.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert used[1] < 1.2 * used[0]

@@ -169,6 +169,7 @@ def test_parameters_and_a_product():
     assert other.outputs["boundary"] == pytest.approx(solution.outputs["boundary"], rel=TOL)
 
 
+@pytest.mark.slow
 def test_2500_subdomains():
     def forms(mesh):
         V, u, v = arguments(mesh, ("Lagrange", 1))

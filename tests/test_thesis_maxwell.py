@@ -89,6 +89,7 @@ def test_constants(run, study):
         assert dual <= row["norm"] <= dual / row["inf_sup"]
 
 
+@pytest.mark.slow
 def test_bases(run):
     needed = {}
     for row in reversed(run("maxwell_bases")):

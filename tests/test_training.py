@@ -210,6 +210,7 @@ def test_the_size_tables(small_run):
         assert float(row["error"]) < 1e-2
 
 
+@pytest.mark.slow
 def test_the_comparison_of_decompositions(small_run):
     rows = small_run("space_decompositions")
     assert len({row["decomposition"] for row in rows}) == 4

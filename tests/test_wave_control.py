@@ -57,6 +57,7 @@ class Direct:
 
 
 @pytest.mark.timeout(600)
+@pytest.mark.slow
 def test_the_thesis_example_before_and_after_its_edit():
     model = Maxwell()
     problem = model.problem()

@@ -129,6 +129,7 @@ def test_down_to_the_lowest_frequency(unit):
     assert max(direct.true_error(each) for row in result.solutions for each in row) <= 1e-3
 
 
+@pytest.mark.slow
 def test_a_coplanar_waveguide_from_palace(shared_data):
     _, equation, metal = coplanar(shared_data / "meshes" / "palace_cpw_lumped_0.msh")
     problem = lmor.LocalizedProblem(**equation, bcs=[metal], subdomains=(3, 1, 1))
@@ -140,6 +141,7 @@ def test_a_coplanar_waveguide_from_palace(shared_data):
     )  # it radiates
 
 
+@pytest.mark.slow
 def test_the_demo(mpirun, tmp_path):
     text = mpirun(2, DEMO, "--size", 11, "--slabs", 4, "--degree", 1, "--output", tmp_path)
     assert re.findall(r"assemblies=(\d+)", text) == ["4", "1", "1"]
