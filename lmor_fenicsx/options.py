@@ -24,8 +24,9 @@ class Options:
         decomposition: "wirebasket" extends vertex and edge functions into the faces around them;
             "basic" extends them by zero.
         training: How interface spaces are found. "range_finder" is randomized and adaptive,
-            "optimal" is the SVD by SLEPc, "snapshots" compresses solutions for random boundary
-            values by a greedy search, and "none" leaves them to enrichment.
+            "auto" takes a dense SVD in its place on small interfaces, "optimal" is the SVD by
+            SLEPc, "snapshots" compresses solutions for random boundary values by a greedy search,
+            and "none" leaves them to enrichment.
         cell_training: "greedy" fits cell spaces to the interface spaces; "transfer" adds the range
             of a transfer operator on the surrounding patch.
         estimator: "computed" is the localized bound with computed constants. The others are the
@@ -49,7 +50,7 @@ class Options:
     marking: float = 0.7
     coercivity: float | Callable[[Mapping[str, float]], float] | None = None
     decomposition: Literal["wirebasket", "basic"] = "wirebasket"
-    training: Literal["range_finder", "optimal", "snapshots", "none"] = "range_finder"
+    training: Literal["auto", "range_finder", "optimal", "snapshots", "none"] = "auto"
     cell_training: Literal["greedy", "transfer"] = "greedy"
     estimator: Literal["computed", "localized", "localized_sum"] = "computed"
     relative: Literal["new", "classic"] = "new"

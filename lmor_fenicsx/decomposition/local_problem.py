@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import ExitStack
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -22,6 +21,8 @@ class LocalProblem(ABC):
 
     Attributes:
         matrix: Dense or sparse, on the unknowns [interiors kept, inner, outer].
+        dtype: The matrix'.
+        source_size: The number of coordinates that `outer_values` takes.
         lift: (unknowns,) the lift's column of the matrix.
         lift_energy: Its diagonal entry.
         loads: (unknowns, load terms).
@@ -29,6 +30,8 @@ class LocalProblem(ABC):
     """
 
     matrix: Any
+    dtype: Any
+    source_size: int
     lift: Array
     lift_energy: float
     loads: Array
@@ -62,8 +65,20 @@ class LocalProblem(ABC):
         """Solve on all unknowns. Only for an energy."""
 
     @abstractmethod
-    def outer_factor(self) -> Array:
-        """The dense Cholesky factor of the least energy that outer values can have."""
+    def outer_values(self, coordinates: Array) -> Array:
+        """Takes the unit ball onto the outer values that a function of unit energy can have."""
+
+    @abstractmethod
+    def outer_coordinates(self, functionals: Array) -> Array:
+        """The conjugate transpose of `outer_values`."""
+
+    @abstractmethod
+    def couple(self, data: Array) -> Array:
+        """The `free` rows of the matrix, applied to outer values."""
+
+    @abstractmethod
+    def couple_adjoint(self, vectors: Array) -> Array:
+        """The conjugate transpose of `couple`."""
 
     @abstractmethod
     def energy(self, vectors: Array) -> Array:
@@ -79,11 +94,11 @@ class LocalProblem(ABC):
 
     def transfer(self, data: Array) -> Array:
         """The inner values of the homogeneous solutions with these outer values."""
-        return -self.solve_dirichlet(self._coupling @ data)[self.inner]
+        return -self.solve_dirichlet(self.couple(data))[self.inner]
 
     def transfer_adjoint(self, functionals: Array) -> Array:
         """The conjugate transpose of `transfer`."""
-        return -(self._coupling.T @ self.solve_adjoint(self.padded(functionals)).conj()).conj()
+        return -self.couple_adjoint(self.solve_adjoint(self.padded(functionals)))
 
     def correction(self, trace: Array, load_weights: Weights) -> Array:
         """What the patch's solution, with the outer values of `trace`, adds to its inner ones."""
@@ -112,10 +127,6 @@ class LocalProblem(ABC):
                 _scaled(lifted[self.inner], np.maximum(least, SHIFT * self.lift_energy)),
             ]
         )
-
-    @cached_property
-    def _coupling(self) -> Any:
-        return self.matrix[self.free, self.outer]
 
 
 type LocalProblems = Callable[[Patch, Weights], LocalProblem]

@@ -10,7 +10,15 @@ import scipy.sparse
 from lmor_fenicsx.decomposition.block import Block, consecutive, indices
 from lmor_fenicsx.decomposition.local_problem import LocalProblem
 from lmor_fenicsx.decomposition.topology import Patch
-from lmor_fenicsx.linalg.dense import LARGEST_SHIFT, SHIFT, Array, adjoint, cholesky
+from lmor_fenicsx.linalg.dense import (
+    LARGEST_SHIFT,
+    SHIFT,
+    Array,
+    adjoint,
+    backward,
+    cholesky,
+    forward,
+)
 from lmor_fenicsx.linalg.factorization import Solve, dual_factor, factorized, schur_complement
 from lmor_fenicsx.parameters import Weights
 
@@ -37,6 +45,7 @@ class SparseProblem(LocalProblem):
         data, rows, columns = map(np.concatenate, zip(*triplets, strict=True))
         whole = scipy.sparse.csr_array((data, (rows, columns)), shape=(size + 1, size + 1))
         self.matrix = whole[:-1, :-1]
+        self.dtype, self.source_size = whole.dtype, patch.size - patch.inner_size
         self.lift = whole[:-1, [size]].toarray().ravel()
         self.lift_energy = float(abs(whole[size, size]))
         self.loads, self.load_energies = loads[:-1], np.zeros(loads.shape[1])
@@ -60,7 +69,28 @@ class SparseProblem(LocalProblem):
         """Solve on all unknowns."""
         return self._solve("neumann", slice(None), rhs)
 
-    def outer_factor(self) -> Array:
+    def outer_values(self, coordinates: Array) -> Array:
+        """By the Cholesky factor of the least energy that outer values can have."""
+        return backward(self._outer_factor, coordinates)
+
+    def outer_coordinates(self, functionals: Array) -> Array:
+        """The conjugate transpose of `outer_values`."""
+        return forward(self._outer_factor, functionals)
+
+    def couple(self, data: Array) -> Array:
+        """The interior and inner rows of the matrix, applied to outer values."""
+        return self._coupling @ data
+
+    def couple_adjoint(self, vectors: Array) -> Array:
+        """The conjugate transpose of `couple`."""
+        return adjoint(self._coupling) @ vectors
+
+    @cached_property
+    def _coupling(self) -> Any:
+        return self.matrix[self.free, self.outer]
+
+    @cached_property
+    def _outer_factor(self) -> Array:
         """From a Schur complement, which the default training does without."""
         if not self.patch.outer:
             return np.zeros((0, 0))
@@ -102,10 +132,12 @@ def is_cheaper(patch: Patch) -> bool:
     """Whether the sparse solver should take less time on a patch, or alone fits in memory.
 
     In floating point operations at the speed of dense BLAS: the dense solver factorizes the
-    skeleton. The sparse one factorizes the patch twice, which costs about a dense factorization
-    of each subdomain's boundary, and spends a fixed time per unknown on some hundred solves.
+    inner entities twice. The sparse one factorizes the patch twice, which costs about a dense
+    factorization of each subdomain's boundary, and spends a fixed time per unknown on some hundred
+    solves.
     """
-    if patch.size > 8000:  # half a gigabyte for each dense matrix
+    largest = max(outline.shared for outline in patch.outlines.values())
+    if max(patch.inner_size, 2 * largest) > 8000:  # half a gigabyte for each dense matrix
         return True
     sparse = sum(3 * o.shared**3 + 1e6 * (o.interior + o.shared) for o in patch.outlines.values())
-    return sparse < patch.size**3 / 3
+    return sparse < patch.inner_size**3

@@ -17,6 +17,7 @@ from lmor_fenicsx.linalg.dense import (
     backward,
     cholesky,
     forward,
+    hermitian_product,
     orthonormal,
     project_out,
     try_cholesky,
@@ -38,9 +39,7 @@ class DensePencil:
     """
 
     def __init__(self, norm: DenseProblem, unity: Array) -> None:
-        # With the outer unknowns first, the factor's trailing part has them eliminated.
-        size = norm.patch.inner_size
-        self._neumann = cholesky(np.roll(norm.matrix, -size, axis=(0, 1)))[-size:, -size:]
+        self._neumann = norm.inner_factor
         self._dirichlet, self._unity = norm.dirichlet_factor, unity[:, None]
         self._whole = adjoint(forward(self._neumann, self._unity * self._dirichlet))
 
@@ -100,8 +99,7 @@ class SparsePencil:
         """A `K`-orthonormal basis `B` of the space, and `K B`."""
         space = orthonormal(space)
         weighted = self._norm.energy(space)
-        gram = adjoint(space) @ weighted
-        factor = cholesky((gram + adjoint(gram)) / 2)
+        factor = cholesky(hermitian_product(space, weighted))
         return adjoint(forward(factor, adjoint(space))), adjoint(forward(factor, adjoint(weighted)))
 
     def _ritz_pairs(self, space: Array, weighted: Array, width: int) -> tuple[Array, Array]:

@@ -10,11 +10,18 @@ import numpy as np
 
 from lmor_fenicsx.decomposition.block import Block, Outline, indices
 from lmor_fenicsx.decomposition.local_problem import LocalProblem
-from lmor_fenicsx.linalg.dense import Array, adjoint, forward
-from lmor_fenicsx.linalg.factorization import factorized, riesz_factors
+from lmor_fenicsx.linalg.dense import (
+    Array,
+    adjoint,
+    forward,
+    orthonormal,
+    project_out,
+    spectral_norm,
+)
+from lmor_fenicsx.linalg.factorization import expansion, factorized, riesz_factor
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.runtime.records import record
-from lmor_fenicsx.training.cells import CellSpace, energy_factor, remainders
+from lmor_fenicsx.training.cells import CellSpace, energy_factor
 
 
 @record
@@ -48,36 +55,63 @@ def residual_coefficients(
     return np.vstack([*(-weights[term] * coefficients for term in terms), loads])
 
 
-def create_cell_residual(block: Block, space: CellSpace, norm: Weights) -> CellResidual:
-    """Split a subdomain's residual in the energy with the given weights."""
-    outline, functions = block.outline, space.functions
-    interior = outline.interior
-    exact = space.projection.tol == 0
-    rows = slice(interior if exact else 0, -1)
-    functionals = np.hstack(
-        [
-            *(matrix[rows] @ functions for matrix in block.matrices[:-1] if matrix is not None),
-            block.loads[rows, np.flatnonzero(outline.loads)],
-        ]
-    )
-    if exact:  # the Galerkin solution leaves no residual in the interior
-        return CellResidual(np.zeros((0, functionals.shape[1])), functionals, 0.0)
-    matrix = block.matrix(norm)
-    product = matrix[:interior, :interior]
-    traces = functions.shape[1] - space.projection.cells - 1
-    boundary = functions[interior:, :traces]
-    with factorized(product, hermitian=True) as solve:
-        factor, solved, mixture = riesz_factors(
-            solve, product.diagonal().real, functionals[:interior]
-        )
-        skeleton = functionals[interior:] - (matrix[interior:-1, :interior] @ solved) @ mixture
-        harmonic = -solve(matrix[:interior, interior:] @ boundary)
-    missed = harmonic - functions[:interior, :traces]
-    missed = remainders(missed, functions[:interior, traces:-1], product)
-    whitening = energy_factor(block.shifted(norm), np.vstack([harmonic, boundary]))
-    missed = adjoint(forward(whitening, adjoint(missed)))
-    defect = np.linalg.eigvalsh(adjoint(missed) @ (product @ missed)).max(initial=0.0)
-    return CellResidual(factor, skeleton, float(np.sqrt(defect)))
+class CellFunctionals:
+    """`Z` on one subdomain, ready to be split in one energy after another.
+
+    Args:
+        block: The subdomain.
+        space: Its reduced functions.
+        in_product: Whether the energy is the product, and no combination of the terms of `a`.
+    """
+
+    def __init__(self, block: Block, space: CellSpace, in_product: bool) -> None:
+        self._block, self._space = block, space
+        outline, functions = block.outline, space.functions
+        self._exact = space.projection.tol == 0
+        rows = slice(outline.interior if self._exact else 0, -1)
+        self._terms = np.flatnonzero(outline.terms[:-1]).tolist()
+        parts = [block.matrices[term][rows] @ functions for term in self._terms]
+        parts.append(block.loads[rows, np.flatnonzero(outline.loads)])
+        self._count = sum(part.shape[1] for part in parts)
+        self._in_product = in_product and not self._exact
+        if self._in_product:
+            parts.append(block.matrices[-1][rows] @ functions)
+        self._columns = np.hstack(parts)
+        self._common: tuple[Array, Array] | None = None
+
+    def split(self, norm: Weights) -> CellResidual:
+        """The residual's parts in the energy with the given weights."""
+        if self._exact:  # the Galerkin solution leaves no residual in the interior
+            return CellResidual(np.zeros((0, self._count)), self._columns, 0.0)
+        block, functions, wanted = self._block, self._space.functions, slice(self._count)
+        interior, matrix, n = block.outline.interior, block.matrix(norm), functions.shape[1]
+        basis, mixture = self._expansion(norm)
+        with factorized(matrix[:interior, :interior], hermitian=True) as solve:
+            factor, solved = riesz_factor(solve, basis)
+        coupled = matrix[interior:-1, :interior] @ solved
+        skeleton = self._columns[interior:, wanted] - coupled @ mixture[:, wanted]
+
+        # The energy's matrix shows in the interior how far a function is from harmonic.
+        images = mixture[:, self._count :]
+        if not self._in_product:
+            images = sum(norm[q] * mixture[:, k * n : k * n + n] for k, q in enumerate(self._terms))
+        traces, cells = np.split(images[:, :-1], [n - self._space.projection.cells - 1], axis=1)
+        harmonic = functions[:, : traces.shape[1]].astype(np.result_type(solved, traces))
+        harmonic[:interior] -= solved @ traces
+        missed = project_out(orthonormal(factor @ cells), factor @ traces)
+        whitening = energy_factor(block.shifted(norm), harmonic)
+        defect = spectral_norm(forward(whitening, adjoint(missed)))
+        return CellResidual(factor @ mixture[:, wanted], skeleton, defect)
+
+    def _expansion(self, norm: Weights) -> tuple[Array, Array]:
+        """The interior part of `Z` in a basis. Energies with like diagonals share one."""
+        block, interior = self._block, self._block.outline.interior
+        own, common = block.diagonal(norm)[:interior], block.diagonals[:, :interior].sum(axis=0)
+        ratios = own / common
+        if interior and ratios.max() > 100 * ratios.min():
+            return expansion(self._columns[:interior], own)
+        self._common = self._common or expansion(self._columns[:interior], common)
+        return self._common
 
 
 def create_patch_residual(norm: LocalProblem, cells: Mapping[int, CellResidual]) -> PatchResidual:

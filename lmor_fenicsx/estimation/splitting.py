@@ -6,7 +6,7 @@ Offline, `linalg.factorization.dual_factor` gives a factor `R`, or `gram_matrix`
 
 import numpy as np
 
-from lmor_fenicsx.linalg.dense import Array, adjoint, column_products
+from lmor_fenicsx.linalg.dense import Array, adjoint, column_products, times
 from lmor_fenicsx.linalg.factorization import Solve
 
 
@@ -22,4 +22,4 @@ def gram_norms(gram: Array, x: Array) -> Array:
 
 def stable_norms(factor: Array, x: Array) -> Array:
     """`‖R x‖` for each column, accurate down to `ε ‖Z‖ ‖x‖`."""
-    return np.linalg.norm(factor @ x, axis=0)
+    return np.linalg.norm(times(factor, x), axis=0)

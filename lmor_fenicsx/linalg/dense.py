@@ -1,5 +1,6 @@
 """Dense kernels for interface-sized matrices, real or complex."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,19 @@ def adjoint(matrix: Any) -> Any:
     return matrix.conj().T if np.iscomplexobj(matrix) else matrix.T
 
 
+def times(matrices: Any, vectors: Array) -> Array:
+    """A product, dense, sparse or batched, that does not make real matrices complex."""
+    if vectors.dtype.kind == "c" and matrices.dtype.kind != "c":
+        return (matrices @ np.ascontiguousarray(vectors).view(float)).view(complex)
+    return matrices @ vectors
+
+
+def hermitian_product(left: Array, right: Array) -> Array:
+    """`leftᴴ right`, where that is Hermitian but for round-off."""
+    product = adjoint(left) @ right
+    return (product + adjoint(product)) / 2
+
+
 def try_cholesky(matrix: Array) -> Array | None:
     """The lower factor `L` of `matrix = L Lᴴ`, or None unless it is positive definite."""
     if matrix.size == 0:
@@ -34,11 +48,14 @@ def try_cholesky(matrix: Array) -> Array | None:
     return factor if info == 0 and np.isfinite(factor.diagonal()).all() else None
 
 
-def cholesky(matrix: Array) -> Array:
-    """The lower factor of a matrix that is positive semi-definite up to round-off."""
+def cholesky(matrix: Array, diagonal: Array | None = None) -> Array:
+    """The lower factor of a matrix that is positive semi-definite up to round-off.
+
+    `diagonal` is the scale of that round-off, if it is not the matrix' own diagonal.
+    """
     if (factor := try_cholesky(matrix)) is not None:
         return factor
-    diagonal = np.abs(matrix.diagonal())
+    diagonal = np.abs(matrix.diagonal()) if diagonal is None else diagonal
     diagonal = np.where(diagonal > 0, diagonal, EPS * diagonal.max() or 1.0)
     for shift in (SHIFT, LARGEST_SHIFT - SHIFT):
         if (factor := try_cholesky(matrix + np.diag(shift * diagonal))) is not None:
@@ -48,12 +65,38 @@ def cholesky(matrix: Array) -> Array:
 
 def forward(factor: Array, rhs: Array) -> Array:
     """`L⁻¹ rhs` for a lower triangular `L`."""
-    return scipy.linalg.solve_triangular(factor, rhs, lower=True, check_finite=False)
+    return _triangular_solve(factor, rhs, False)
 
 
 def backward(factor: Array, rhs: Array) -> Array:
     """`L⁻ᴴ rhs` for a lower triangular `L`."""
-    return scipy.linalg.solve_triangular(factor, rhs, lower=True, trans="C", check_finite=False)
+    return _triangular_solve(factor, rhs, True)
+
+
+def _triangular_solve(factor: Array, rhs: Array, conjugate: bool) -> Array:
+    """Columns stored by rows are solved for from the right, which spares a transposed copy."""
+    if rhs.size == 0 or rhs.ndim == 1:
+        trans = "C" if conjugate else "N"
+        return scipy.linalg.solve_triangular(factor, rhs, trans, lower=True, check_finite=False)
+    if np.iscomplexobj(factor):
+        return scipy.linalg.blas.ztrsm(1.0, factor, rhs, lower=True, trans_a=2 * conjugate)
+    if np.iscomplexobj(rhs):
+        parts = _triangular_solve(factor, np.ascontiguousarray(rhs).view(float), conjugate)
+        return np.ascontiguousarray(parts).view(complex)
+    if rhs.flags.f_contiguous:
+        return scipy.linalg.blas.dtrsm(1.0, factor, rhs, lower=True, trans_a=conjugate)
+    return scipy.linalg.blas.dtrsm(1.0, factor, rhs.T, side=1, lower=True, trans_a=not conjugate).T
+
+
+def add_block(matrix: Array, place: Array, block: Array) -> None:
+    """Add to the rows and columns `place`, run by run: slices copy much faster than indices."""
+    ends = [0, *(np.flatnonzero(place[1:] - place[:-1] != 1) + 1).tolist(), len(place)]
+    if 15 * len(ends) > len(place):
+        matrix[place[:, None], place] += block
+        return
+    runs = [(slice(place[a], place[a] + b - a), slice(a, b)) for a, b in itertools.pairwise(ends)]
+    for (rows, own_rows), (columns, own_columns) in itertools.product(runs, runs):
+        matrix[rows, columns] += block[own_rows, own_columns]
 
 
 def triangular_factor(matrix: Array) -> Array:

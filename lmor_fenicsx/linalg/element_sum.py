@@ -1,106 +1,191 @@
 """A matrix kept as a sum of small dense ones, as a finite element code has it before assembly.
 
-Elements of like size are stacked, so that all work on them is batched BLAS. Solves first
-eliminate the unknowns that belong to one element alone.
+Neighbouring elements are stacked, so that all work on them is batched BLAS. Solves first eliminate
+the unknowns that belong to one element alone, and then go up the tree of `dissection`.
 """
 
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from operator import is_
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from lmor_fenicsx.linalg.dense import Array
-from lmor_fenicsx.linalg.factorization import Solve, factorized
+from lmor_fenicsx.linalg.dense import Array, times
+from lmor_fenicsx.linalg.dissection import (
+    Front,
+    Group,
+    Numbering,
+    Tree,
+    bottom_up,
+    dissect,
+    substitute,
+)
+from lmor_fenicsx.linalg.factorization import Solve
+
+type Weights = tuple[complex, ...]
+type Terms = tuple[Array | None, ...]
+"""An element's matrices, None where zero, on its groups, its private unknowns and the constant."""
+
+_KEPT = 3
+"""Combinations that a stack remembers: a solve uses an operator, an energy and a product."""
 
 
 @dataclass(frozen=True)
+class _Condensed:
+    """A stack without its private unknowns `P`: `A_PP⁻¹`, `A_SP`, `A_PP⁻¹ A_PS`, and the sum."""
+
+    inverse: Array
+    lower: Array
+    upper: Array
+    schur: Array
+
+
 class Stack:
     """Elements padded to one size, each in the order: shared, private, constant.
 
     Attributes:
-        members: Their numbers.
-        shared: The padded count of the shared unknowns.
-        places: (elements, n) the unknowns; the padding points past them all.
-        slots: For each element, where its own unknowns lie in the padded order.
+        terms: By element.
+        outer: Their groups.
+        shared: The padded count of an element's shared unknowns.
+        slots: For each element, where its unknowns lie in the padded order.
+        is_real: Whether all terms are.
     """
 
-    members: list[int]
-    shared: int
-    places: Array
-    slots: list[Array]
+    def __init__(
+        self,
+        terms: Mapping[int, Terms],
+        groups: Mapping[int, Sequence[Group]],
+        sizes: Mapping[Group, int],
+    ) -> None:
+        self.terms, self.members = dict(terms), frozenset(terms)
+        names = sorted({g for d in terms for g in groups[d]}, key=lambda g: (self._leaves(g), g))
+        self.outer = Numbering({group: sizes[group] for group in names})
+        self._all = Numbering(self.outer.sizes | {(d,): sizes[d,] for d in terms})
+        counts = [sum(sizes[group] for group in groups[d]) for d in terms]
+        self.shared = max(counts)
+        n = self.shared + max(sizes[d,] for d in terms) + 1
+        used = [q for q, each in enumerate(zip(*terms.values(), strict=True)) if _any(each)]
+        given = [matrix for each in terms.values() for matrix in each if matrix is not None]
+        self._used, self.is_real = used, not any(map(np.iscomplexobj, given))
+        self._values = np.zeros((len(used), len(terms), n, n), float if self.is_real else complex)
+        self._places = np.full((len(terms), n), self._all.size + 1)
+        self._places[:, -1] = self._all.size
+        self.slots = []
+        for row, (d, count) in enumerate(zip(terms, counts, strict=True)):
+            own = Numbering({group: sizes[group] for group in (*groups[d], (d,))})
+            slot = np.r_[:count, self.shared : self.shared + sizes[d,], n - 1]
+            self._places[row, slot[:-1]] = own.within(self._all.starts)
+            for values, q in zip(self._values, used, strict=True):
+                if terms[d][q] is not None:
+                    values[row, slot[:, None], slot] = terms[d][q]
+            self.slots.append(slot)
+        at = self._places[:, : self.shared].clip(max=self.outer.size)
+        self._entries = (at[:, :, None] * (self.outer.size + 1) + at[:, None, :]).ravel()
+        self._combined: dict[Weights, Array] = {}
+        self._condensed: tuple[Array, _Condensed] | None = None
 
-    @property
-    def private(self) -> slice:
-        """Where the private unknowns lie."""
-        return slice(self.shared, -1)
+    def places(self, whole: Numbering) -> Array:
+        """(elements, n) the unknowns. The constant comes after all others, and then the padding."""
+        return np.append(self._all.within(whole.starts), [whole.size, whole.size + 1])[self._places]
+
+    def combined(self, weights: Weights) -> Array:
+        """(elements, n, n); real if the weights of the terms present are."""
+        factors = tuple(weights[q] for q in self._used)
+        values = self._combined.pop(factors, None)
+        if values is None and factors == (1,):
+            values = self._values[0]
+        elif values is None:
+            used = np.flatnonzero(factors)
+            terms = slice(used[0], used[-1] + 1) if len(used) else slice(0)
+            columns = self._values.reshape(len(factors), self._places.size * self._places.shape[1])
+            values = times(columns[terms].T, np.array(factors)[terms, None])
+            values = values.reshape(self._values.shape[1:])
+        self._combined = dict([*self._combined.items(), (factors, values)][-_KEPT:])
+        return values
+
+    def condensed(self, values: Array) -> _Condensed:
+        """Eliminate the private unknowns of a combination, and add up what is left."""
+        if self._condensed is None or self._condensed[0] is not values:
+            shared, private = slice(self.shared), slice(self.shared, -1)
+            block = values[:, private, private].copy()
+            np.einsum("kii->ki", block)[self._places[:, private] > self._all.size] = 1.0
+            inverse, lower = np.linalg.inv(block), values[:, shared, private]
+            upper = inverse @ values[:, private, shared]
+            schur = np.zeros((self.outer.size + 1,) * 2, values.dtype)
+            parts = values[:, shared, shared] - lower @ upper
+            np.add.at(schur.reshape(-1), self._entries, parts.ravel())
+            self._condensed = values, _Condensed(inverse, lower, upper, schur[:-1, :-1])
+        return self._condensed[1]
+
+    def _leaves(self, group: Group) -> bool:
+        return not self.members.issuperset(group)
 
 
 class Layout:
-    """Where the elements' unknowns lie.
+    """The elements in their stacks and fronts. What an earlier layout has of them is taken over.
 
-    The unknowns are the shared ones, the private ones, and at `size` a constant that every element
-    has and that is not solved for.
+    The unknowns are the shared groups, each element's private group `(label,)`, and at `size` a
+    constant that every element has and that is not solved for.
 
     Args:
-        places: For each element its shared unknowns, its private ones, and `size`.
-        shared: The number of shared unknowns.
-        size: That of the shared and the private ones.
+        terms: By element. An element has changed unless its tuple is the very same.
+        groups: Each element's shared groups, in the order of its matrices.
+        numbering: All groups.
+        earlier: The layout before some elements changed.
+
+    Attributes:
+        places: By element, where its unknowns lie.
     """
 
-    def __init__(self, places: Sequence[Array], shared: int, size: int) -> None:
-        self.shared, self.size = shared, size
-        counts = [int(np.count_nonzero(place < shared)) for place in places]
-        groups = defaultdict(list)
-        for k, (place, count) in enumerate(zip(places, counts, strict=True)):
-            groups[_size_class(count), _size_class(len(place) - 1 - count)].append(k)
-        self.stacks = []
-        for members in groups.values():
-            width = max(counts[k] for k in members)
-            n = width + max(len(places[k]) - counts[k] for k in members)
-            padded, slots = np.full((len(members), n), size + 1, np.int32), []
-            for row, k in enumerate(members):
-                slot = np.arange(len(places[k]))
-                slot[counts[k] :] += width - counts[k]
-                slot[-1] = n - 1
-                padded[row, slot] = places[k]
-                slots.append(slot)
-            self.stacks.append(Stack(members, width, padded, slots))
-        self._scatter = _scatter([stack.places for stack in self.stacks], size + 2)
-        self._to_shared = _scatter([s.places[:, : s.shared] for s in self.stacks], size + 2)[
-            :shared
+    def __init__(
+        self,
+        terms: Mapping[int, Terms],
+        groups: Mapping[int, Sequence[Group]],
+        numbering: Numbering,
+        earlier: "Layout | None" = None,
+    ) -> None:
+        self.size = numbering.size
+        if earlier is None or earlier.places.keys() != terms.keys():
+            self._tree, known = dissect(groups), dict[Tree, Front]()
+        else:
+            self._tree, known = earlier._tree, earlier._fronts
+        self.stacks: list[Stack] = []
+        self._fronts: dict[Tree, Front] = {}
+        for tree in bottom_up(self._tree):
+            parts: list[Any] = list(known[tree].parts) if tree in known else []
+            if isinstance(tree, frozenset):
+                own = {d: terms[d] for d in sorted(tree)}
+                if not (parts and all(map(is_, own.values(), parts[0].terms.values()))):
+                    parts = [Stack(own, groups, numbering.sizes)]
+                self.stacks += parts
+            else:
+                parts = [self._fronts[half] for half in tree]
+            same = tree in known and all(map(is_, parts, known[tree].parts))
+            self._fronts[tree] = known[tree] if same else Front(parts)
+        self.fronts = [
+            (front, front.inner.within(numbering.starts), front.outer.within(numbering.starts))
+            for front in self._fronts.values()
         ]
-
-    def stacked(self, elements: Sequence[Sequence[Array | None]]) -> list[Array]:
-        """For each stack (terms, elements, n, n), from each element's terms; None is zero."""
-        dtype = np.result_type(
-            float, *{m.dtype for terms in elements for m in terms if m is not None}
-        )
-        stacked = []
-        for stack in self.stacks:
-            values = np.zeros((len(elements[0]), *stack.places.shape, stack.places.shape[1]), dtype)
-            for row, (k, slot) in enumerate(zip(stack.members, stack.slots, strict=True)):
-                for term, matrix in enumerate(elements[k]):
-                    if matrix is not None:
-                        values[term, row, slot[:, None], slot] = matrix
-            stacked.append(values)
-        return stacked
+        self.padded = [stack.places(numbering) for stack in self.stacks]
+        self.shared = [p[:, : s.shared] for s, p in zip(self.stacks, self.padded, strict=True)]
+        self.private = [p[:, s.shared : -1] for s, p in zip(self.stacks, self.padded, strict=True)]
+        self.places = {
+            label: row[slot]
+            for stack, padded in zip(self.stacks, self.padded, strict=True)
+            for label, row, slot in zip(stack.terms, padded, stack.slots, strict=True)
+        }
+        self.scatter = _scatter(self.padded, self.size + 2)
+        self.scatter_shared = _scatter(self.shared, self.size + 2)
 
 
 class ElementSum:
-    """One combination of the stacked terms. Vectors are columns of length `size`."""
+    """One combination of the terms. Vectors are columns of length `size`."""
 
-    def __init__(
-        self, layout: Layout, stacked: Sequence[Array], weights: Sequence[complex]
-    ) -> None:
+    def __init__(self, layout: Layout, weights: Weights) -> None:
         self._layout = layout
-        used = np.flatnonzero(weights)
-        terms = slice(used[0], used[-1] + 1) if len(used) else slice(0, 1)
-        factors = np.array(weights)[terms]
-        self._values = [_combine(factors, values[terms]) for values in stacked]
+        self._values = [stack.combined(weights) for stack in layout.stacks]
         self.shape = layout.size, layout.size
 
     def __matmul__(self, vectors: Array) -> Array:
@@ -110,103 +195,84 @@ class ElementSum:
     def apply(self, vectors: Array, constant: float) -> Array:
         """The product with vectors that have the given constant."""
         layout, whole = self._layout, _extended(vectors, constant)
-        parts = [
-            _times(v, whole[s.places]) for s, v in zip(layout.stacks, self._values, strict=True)
-        ]
-        return (layout._scatter @ _flat(parts))[: layout.size]
+        parts = [times(v, whole.take(at, 0)) for at, v in self._with_places()]
+        return times(layout.scatter, _flat(parts))[: layout.size]
 
     def energies(self, vector: Array) -> Array:
-        """Each element's quadratic form at a vector whose constant is 1."""
+        """Each element's quadratic form at a vector whose constant is 1, in `places`' order."""
         whole = _extended(vector[:, None], 1.0)
-        energies = np.zeros(sum(len(stack.members) for stack in self._layout.stacks))
-        for stack, values in zip(self._layout.stacks, self._values, strict=True):
-            local = whole[stack.places]
-            energies[stack.members] = (local.conj() * _times(values, local)).real.sum(axis=(1, 2))
-        return energies
+        parts = [(whole[at].conj() * times(v, whole[at])).real for at, v in self._with_places()]
+        return np.concatenate([part.sum(axis=(1, 2)) for part in parts])
 
     def diagonal(self) -> Array:
         """The diagonal."""
-        parts = [np.einsum("kii->ki", values)[:, :, None] for values in self._values]
-        return (self._layout._scatter @ _flat(parts))[: self._layout.size, 0]
+        parts = [values.diagonal(0, 1, 2)[:, :, None] for values in self._values]
+        return (self._layout.scatter @ _flat(parts))[: self._layout.size, 0]
 
     def tocsr(self) -> Any:
         """The assembled matrix."""
-        return _assembled([s.places for s in self._layout.stacks], self._values, self._layout.size)
+        size, triplets = self._layout.size, []
+        for at, values in self._with_places():
+            rows, columns = np.broadcast_arrays(at[:, :, None], at[:, None, :])
+            keep = (rows < size) & (columns < size)
+            triplets.append((values[keep], rows[keep], columns[keep]))
+        data, rows, columns = map(np.concatenate, zip(*triplets, strict=True))
+        return scipy.sparse.csr_array((data, (rows, columns)), shape=(size, size))
 
-    @contextmanager
-    def factorized(self, hermitian: bool) -> Iterator[Solve]:
-        """Yields the solve. Without pivoting between elements, it may need refinement.
+    def factorized(self) -> Solve:
+        """The solve. Without pivoting between elements or fronts, it may need refinement.
 
         Raises:
-            numpy.linalg.LinAlgError: If the matrix, or an element's private part, is singular.
+            numpy.linalg.LinAlgError: If the matrix, or a part that is eliminated, is singular.
         """
         layout = self._layout
-        inverses, lowers, uppers, schurs = [], [], [], []
-        for stack, values in zip(layout.stacks, self._values, strict=True):
-            shared, private = slice(stack.shared), stack.private
-            block = values[:, private, private].copy()
-            np.einsum("kii->ki", block)[stack.places[:, private] > layout.size] = 1.0
-            inverses.append(np.linalg.inv(block))
-            lowers.append(values[:, shared, private])
-            uppers.append(inverses[-1] @ values[:, private, shared])
-            schurs.append(values[:, shared, shared] - lowers[-1] @ uppers[-1])
-        outer = [stack.places[:, : stack.shared] for stack in layout.stacks]
-        inner = [stack.places[:, stack.private] for stack in layout.stacks]
+        stacks = [s.condensed(v) for s, v in zip(layout.stacks, self._values, strict=True)]
+        schurs: dict[Any, Array] = {s: c.schur for s, c in zip(layout.stacks, stacks, strict=True)}
+        steps = []
+        for front, inner, outer in layout.fronts:
+            factors = front.factors([schurs[part] for part in front.parts])
+            schurs[front] = factors.schur
+            if len(inner):
+                steps.append((factors, inner, outer))
+        dtype = np.result_type(*{values.dtype for values in self._values})
 
         def solve(rhs: Array) -> Array:
-            whole = _extended(rhs, 0.0)
-            own = [_times(inverse, whole[at]) for inverse, at in zip(inverses, inner, strict=True)]
-            moved = layout._to_shared @ _flat(list(map(_times, lowers, own)))
-            on_shared = solve_shared(rhs[: layout.shared] - moved)
-            solution = np.zeros(whole.shape, np.result_type(on_shared, *own))
-            solution[: layout.shared] = on_shared
-            rest = [
-                o - _times(u, solution[at]) for o, u, at in zip(own, uppers, outer, strict=True)
+            whole = _extended(rhs.astype(np.result_type(rhs, dtype)), 0.0)
+            own = [
+                times(stack.inverse, whole.take(at, 0))
+                for stack, at in zip(stacks, layout.private, strict=True)
             ]
-            for at, values in zip(inner, rest, strict=True):
-                solution[at] = values
-            return solution[: layout.size]
+            moved = [times(stack.lower, part) for stack, part in zip(stacks, own, strict=True)]
+            whole -= times(layout.scatter_shared, _flat(moved))
+            substitute(steps, whole)
+            for k, stack in enumerate(stacks):
+                shared = whole.take(layout.shared[k], 0)
+                whole[layout.private[k]] = own[k] - times(stack.upper, shared)
+            if not np.isfinite(whole).all():
+                raise np.linalg.LinAlgError("the matrix is singular")
+            return whole[: layout.size]
 
-        with factorized(_assembled(outer, schurs, layout.shared), hermitian) as solve_shared:
-            yield solve
+        return solve
+
+    def _with_places(self) -> Any:
+        return zip(self._layout.padded, self._values, strict=True)
 
 
-def _size_class(count: int) -> int:
-    """Sizes in one class differ by at most half, or are all small."""
-    return 0 if count <= 8 else int(np.log(count / 8) / np.log(1.5)) + 1
+def _any(matrices: Sequence[Array | None]) -> bool:
+    return any(matrix is not None for matrix in matrices)
 
 
 def _scatter(places: list[Array], size: int) -> Any:
     rows = np.concatenate([each.ravel() for each in places])
     columns = np.arange(len(rows) + 1)
-    return scipy.sparse.csc_array((np.ones(len(rows)), rows, columns), (size, len(rows))).tocsr()
-
-
-def _assembled(places: list[Array], values: Sequence[Array], size: int) -> Any:
-    triplets = []
-    for at, each in zip(places, values, strict=True):
-        rows, columns = np.broadcast_arrays(at[:, :, None], at[:, None, :])
-        keep = (rows < size) & (columns < size)
-        triplets.append((each[keep], rows[keep], columns[keep]))
-    data, rows, columns = map(np.concatenate, zip(*triplets, strict=True))
-    return scipy.sparse.csr_array((data, (rows, columns)), shape=(size, size))
+    return scipy.sparse.csc_array((np.ones(len(rows)), rows, columns), (size, len(rows)))
 
 
 def _extended(vectors: Array, constant: float) -> Array:
-    return np.vstack([vectors, np.outer([constant, 0.0], np.ones(vectors.shape[1]))])
+    whole = np.empty((len(vectors) + 2, vectors.shape[1]), vectors.dtype)
+    whole[:-2], whole[-2], whole[-1] = vectors, constant, 0.0
+    return whole
 
 
 def _flat(parts: list[Array]) -> Array:
     return np.concatenate([part.reshape(-1, part.shape[2]) for part in parts])
-
-
-def _times(matrices: Array, vectors: Array) -> Array:
-    """A batched product that does not make real matrices complex."""
-    if np.iscomplexobj(vectors) and not np.iscomplexobj(matrices):
-        return (matrices @ np.ascontiguousarray(vectors).view(float)).view(complex)
-    return matrices @ vectors
-
-
-def _combine(factors: Array, terms: Array) -> Array:
-    columns = terms.reshape(len(terms), -1).T
-    return _times(columns, factors[:, None]).reshape(terms.shape[1:])

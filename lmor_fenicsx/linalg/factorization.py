@@ -16,6 +16,7 @@ from lmor_fenicsx.linalg.dense import (
     adjoint,
     cholesky,
     column_products,
+    hermitian_product,
     qr,
     try_cholesky,
 )
@@ -114,17 +115,22 @@ def dual_factor(solve: Solve, weights: Array, functionals: Array) -> Array:
     expanded in an orthonormal basis, and only that basis' Gram matrix is formed (after Buhr 2019,
     "numerically stable offline/online splitting"). `weights` is the diagonal of `A`.
     """
-    return riesz_factors(solve, weights, functionals)[0]
+    basis, mixture = expansion(functionals, weights)
+    return riesz_factor(solve, basis)[0] @ mixture
 
 
-def riesz_factors(solve: Solve, weights: Array, functionals: Array) -> tuple[Array, Array, Array]:
-    """`dual_factor`, and two matrices whose product is `A⁻¹ Z`."""
+def expansion(functionals: Array, weights: Array) -> tuple[Array, Array]:
+    """`Z = B C`, where `B` is orthonormal in the inverse of the diagonal `weights`."""
     root = np.sqrt(weights)[:, None]
-    basis, coefficients = qr(functionals / root)
+    basis, mixture = qr(functionals / root)
     basis *= root
+    return basis, mixture
+
+
+def riesz_factor(solve: Solve, basis: Array) -> tuple[Array, Array]:
+    """`R` with `Rᴴ R = Bᴴ A⁻¹ B` for well separated functionals `B`, and `A⁻¹ B`."""
     solved = solve(basis)
-    gram = adjoint(basis) @ solved
-    return adjoint(cholesky((gram + adjoint(gram)) / 2)) @ coefficients, solved, coefficients
+    return adjoint(cholesky(hermitian_product(basis, solved))), solved
 
 
 def inverse_norm(solve: Solve, weights: Array, steps: int = 3) -> float:

@@ -1,7 +1,7 @@
 """The bound for reduced solutions: its offline stages, and its evaluation over the ranks."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,9 @@ from lmor_fenicsx.decomposition.block import Entity, direction
 from lmor_fenicsx.estimation.bound import Bound, localized_bound, thesis_bound
 from lmor_fenicsx.estimation.references import least_ratios
 from lmor_fenicsx.estimation.residuals import (
+    CellFunctionals,
     CellResidual,
     PatchResidual,
-    create_cell_residual,
     create_patch_residual,
     residual_coefficients,
 )
@@ -21,7 +21,7 @@ from lmor_fenicsx.estimation.splitting import gram_norms, stable_norms
 from lmor_fenicsx.linalg.dense import Array, adjoint
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.pipeline.frame import Frame
-from lmor_fenicsx.pipeline.operators import Directed, Operators, first, single
+from lmor_fenicsx.pipeline.operators import Directed, Operators, first
 from lmor_fenicsx.pipeline.spaces import Spaces
 from lmor_fenicsx.runtime.stage import Stage, key_of
 
@@ -46,6 +46,55 @@ class Estimator:
             "residuals", lambda item: item[0], cheap=True
         )
 
+    def prepare(self, frame: Frame, wanted: Sequence[Weights]) -> None:
+        """Compute what these references lack. What the others have is kept while it is current."""
+        operators, spaces = self._operators, self._spaces
+        patches = operators.topology.patches
+        references = frame.references
+
+        def token(label: int) -> tuple[str, str]:
+            return operators.blocks.keys[label], spaces.cells.summaries[label].token
+
+        def cell_keys(label: int) -> dict[Directed, str]:
+            units = operators.distinct((label,), references)
+            return {(label, unit): key_of("cell residual", token(label), unit) for unit in units}
+
+        def patch_keys(name: Entity) -> dict[DirectedPatch, str]:
+            items = [(name, unit) for unit in operators.distinct(name, references)]
+            return {item: key_of("patch residual", item, [*map(token, name)]) for item in items}
+
+        def plan_cells(_: list[Directed]) -> Callable[[Directed], CellResidual]:
+            @lru_cache(maxsize=1)  # a subdomain's items come one after the other
+            def functionals(label: int) -> CellFunctionals:
+                block, space = operators.blocks.results[label], spaces.cells.results[label]
+                return CellFunctionals(block, space, frame.kind == "product")
+
+            return lambda item: functionals(item[0]).split(item[1])
+
+        def plan_patches(items: list[DirectedPatch]) -> Callable[[DirectedPatch], PatchResidual]:
+            weights = {item: operators.distinct(item[0], references)[item[1]] for item in items}
+            members = {
+                item: [(d, direction(each, operators.terms((d,)))[1]) for d in item[0]]
+                for item, each in weights.items()
+            }
+            problems = operators.problems((patches[item[0]], w) for item, w in weights.items())
+            cells = self._cells.fetch(cell for each in members.values() for cell in each)
+
+            def combine(item: DirectedPatch) -> PatchResidual:
+                with problems(patches[item[0]], weights[item]) as norm:
+                    return create_patch_residual(norm, {c[0]: cells[c] for c in members[item]})
+
+            return combine
+
+        keys = operators.table(self._cells).several(operators.outlines, cell_keys, references)
+        self._cells.update(
+            keys, plan_cells, needed=lambda item: item[1] in operators.distinct(first(item), wanted)
+        )
+        keys = operators.table(self._patches).several(patches, patch_keys, references)
+        self._patches.update(
+            keys, plan_patches, needed=lambda item: item[1] in operators.distinct(item[0], wanted)
+        )
+
     def bounds(
         self,
         frame: Frame,
@@ -54,12 +103,11 @@ class Estimator:
         load_weights: Sequence[Weights],
         coefficients: Sequence[Array],
     ) -> list[Bound]:
-        """The bounds for several solutions that share a reference."""
+        """The bounds for several solutions that share a prepared reference."""
         operators, system = self._operators, self._spaces.system
         outlines, patches = system.outlines, operators.topology.patches
         cells = {label: direction(reference, o.terms) for label, o in outlines.items()}
         units = {name: direction(reference, operators.terms(name)) for name in patches}
-        self._prepare(frame, reference, cells, units)
 
         with operators.context.tally.phase("estimation"):
             thetas, load_thetas = np.array(weights).T, np.array(load_weights).T
@@ -104,67 +152,6 @@ class Estimator:
     def _constant(self, frame: Frame, name: Entity, unit: Weights) -> float:
         position = list(self._operators.distinct(name, frame.references)).index(unit)
         return self._spaces.constants.summaries[name].values[position]
-
-    def _prepare(
-        self,
-        frame: Frame,
-        reference: Weights,
-        cells: dict[int, tuple[float, Weights]],
-        units: dict[Entity, tuple[float, Weights]],
-    ) -> None:
-        """Compute what this reference lacks."""
-        operators, spaces = self._operators, self._spaces
-        patches = operators.topology.patches
-        tokens = {
-            label: (operators.blocks.keys[label], projection.token)
-            for label, projection in spaces.system.projections.items()
-        }
-
-        def cell_key(item: Directed) -> str:
-            return key_of("cell residual", tokens.get(item[0]), item[1])
-
-        def patch_key(item: DirectedPatch) -> str:
-            return key_of("patch residual", item, [tokens.get(label) for label in item[0]])
-
-        def plan_cells(_: list[Directed]) -> Callable[[Directed], CellResidual]:
-            blocks, functions = operators.blocks.results, spaces.cells.results
-            return lambda item: create_cell_residual(blocks[item[0]], functions[item[0]], item[1])
-
-        def plan_patches(items: list[DirectedPatch]) -> Callable[[DirectedPatch], PatchResidual]:
-            problems = operators.problems((patches[name], reference) for name, _ in items)
-            fetched = self._cells.fetch((d, cells[d][1]) for name, _ in items for d in name)
-            residuals = {label: residual for (label, _), residual in fetched.items()}
-
-            def combine(item: DirectedPatch) -> PatchResidual:
-                with problems(patches[item[0]], reference) as norm:
-                    return create_patch_residual(norm, residuals)
-
-            return combine
-
-        self._cells.update(self._keys(frame, self._cells, cells, cell_key, single), plan_cells)
-        self._patches.update(
-            self._keys(frame, self._patches, units, patch_key, tuple), plan_patches
-        )
-
-    def _keys[Place](
-        self,
-        frame: Frame,
-        stage: Stage[tuple[Place, Weights], Any, Any],
-        wanted: dict[Place, tuple[float, Weights]],
-        key: Callable[[tuple[Place, Weights]], str],
-        subdomains: Callable[[Place], tuple[int, ...]],
-    ) -> dict[tuple[Place, Weights], str]:
-        """The keys wanted now, and those of other references that are still current."""
-        needed = {(place, unit): key((place, unit)) for place, (_, unit) in wanted.items()}
-        kept = {
-            item: known
-            for item, known in stage.keys.items()
-            if item not in needed
-            and item[0] in wanted
-            and key(item) == known
-            and item[1] in self._operators.distinct(subdomains(item[0]), frame.references)
-        }
-        return needed | kept
 
 
 def _incidence(patches: list[Entity], labels: list[int]) -> Any:

@@ -1,6 +1,7 @@
 """The blocks of all subdomains, and the patch problems made of them."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 from lmor_fenicsx.decomposition import sparse_problem
@@ -12,6 +13,7 @@ from lmor_fenicsx.decomposition.sparse_problem import SparseProblem
 from lmor_fenicsx.decomposition.topology import Patch, Topology, shape_of
 from lmor_fenicsx.decomposition.wirebasket import Wirebasket, create_wirebasket
 from lmor_fenicsx.parameters import Weights
+from lmor_fenicsx.pipeline.keys import KeyTable
 from lmor_fenicsx.runtime.context import Context
 from lmor_fenicsx.runtime.records import record
 from lmor_fenicsx.runtime.stage import Stage, key_of
@@ -51,6 +53,9 @@ class Operators:
             name: self.stage("checks", first, lambda verdict: verdict.holds)
             for name in ("energy", "terms", "product")
         }
+        self._tables: dict[object, KeyTable[Any]] = {}
+        self._hashes: dict[int, tuple[str, str]] = {}
+        self._terms: dict[int, tuple[bool, ...]] = {}
         self._sparse: set[tuple[int, ...]] = set()
         self._dense_subdomains: set[int] = set()
         self._patch_terms: dict[tuple[int, ...], tuple[bool, ...]] = {}
@@ -67,6 +72,12 @@ class Operators:
         """A new stage on this problem's ranks."""
         return Stage(self.context, name, subdomains, self.source.owners, summarize, cheap)
 
+    def table(self, name: object) -> KeyTable[Any]:
+        """The keys of the stage, or whatever else, that goes by this name. Not collective."""
+        if name not in self._tables:
+            self._tables[name] = KeyTable(self.context, self.outlines)
+        return self._tables[name]
+
     @property
     def outlines(self) -> Mapping[int, Outline]:
         """The current outline of each subdomain."""
@@ -77,18 +88,24 @@ class Operators:
         with self.context.tally.phase("changes"):
             keys = self.source.keys()
         self.output_keys = {label: pair[1] for label, pair in keys.items()}
+        self.context.note_change(d for d, pair in keys.items() if pair != self._hashes.get(d))
+        self._hashes = keys
         self.blocks.update(
-            {label: key_of("block", pair[0]) for label, pair in keys.items()},
+            self.table(self.blocks).keys(keys, lambda label: key_of("block", keys[label][0])),
             lambda labels: self.source.blocks(labels).pop,
         )
         options = self.context.options
         basic = options.decomposition == "basic"
         self.wirebaskets.update(
-            {label: key_of("wirebasket", key, basic) for label, key in self.blocks.keys.items()},
+            self.table(self.wirebaskets).keys(
+                keys, lambda label: key_of("wirebasket", self.blocks.keys[label], basic)
+            ),
             lambda _: lambda label: create_wirebasket(self.blocks.results[label], basic),
         )
-        self._patch_terms, self._term_groups = {}, set()
-        self._terms_are_energies = None
+        terms = {label: outline.terms for label, outline in self.outlines.items()}
+        if terms != self._terms:
+            self._terms, self._patch_terms = terms, {}
+        self._term_groups, self._terms_are_energies = set(), None
         if not hasattr(self, "topology") or self.topology.shape != shape_of(self.outlines):
             self.topology = Topology(self.outlines)
             patches = [*self.topology.interfaces.values(), *self.topology.patches.values()]
@@ -118,13 +135,9 @@ class Operators:
 
     def distinct(
         self, subdomains: tuple[int, ...], weights: Sequence[Weights]
-    ) -> dict[Weights, Weights]:
+    ) -> Mapping[Weights, Weights]:
         """The weights that differ on these subdomains by more than a factor, by direction."""
-        terms = self.terms(subdomains)
-        found: dict[Weights, Weights] = {}
-        for each in weights:
-            found.setdefault(direction(each, terms)[1], each)
-        return found
+        return _distinct(tuple(weights), self.terms(subdomains))
 
     def keys(self, subdomains: Iterable[int]) -> list[str]:
         """The keys of these subdomains' blocks. Not collective."""
@@ -132,32 +145,38 @@ class Operators:
 
     def condense(self, weights: Sequence[Weights]) -> None:
         """Hold the Schur complements that dense patches need for these weights."""
-        self._condense(self._condensed, self._directed(self._dense_subdomains, weights))
+        keys = self.table(self._condensed).several(
+            self._dense_subdomains,
+            lambda label: self._keys("condensed", self._directed([label], weights)),
+            tuple(weights),
+        )
+        self._condense(self._condensed, keys)
 
     def not_an_energy(self, weights: Sequence[Weights]) -> int | None:
         """A subdomain on which one of these condensed weights gives no energy, if there is any."""
-        others = self._directed(self.outlines.keys() - self._dense_subdomains, weights)
-        verdicts = {**self._check("energy", others), **self._condensed.summaries}
-        wanted = self._directed(self.outlines, weights)
-        return next((item[0] for item in wanted if not verdicts[item]), None)
+        others = self.outlines.keys() - self._dense_subdomains
+        checked = self._check("energy", others, lambda d: self.distinct((d,), weights), weights)
+        verdicts = {**checked, **self._condensed.summaries}
+        failed = (item for item, holds in verdicts.items() if not holds)
+        return min((d for d, unit in failed if unit in self.distinct((d,), weights)), default=None)
 
     def not_a_product(self, weights: Weights) -> int | None:
         """Likewise for weights that are not condensed."""
-        verdicts = self._check("product", self._directed(self.outlines, [weights]))
+        verdicts = self._check(
+            "product", self.outlines, lambda label: self.distinct((label,), [weights]), weights
+        )
         return min((label for (label, _), holds in verdicts.items() if not holds), default=None)
 
     def terms_are_energies(self) -> bool:
         """Whether each term of `a` is semi-definite wherever it meets another."""
-        if self._terms_are_energies is not None:
-            return self._terms_are_energies
-        items: list[Directed] = [
-            (label, tuple(float(k == term) for k in range(len(outline.terms))))
-            for label, outline in sorted(self.outlines.items())
-            if sum(outline.terms[:-1]) > 1
-            for term, present in enumerate(outline.terms[:-1])
-            if present
-        ]
-        self._terms_are_energies = all(self._check("terms", items).values())
+
+        def units(label: int) -> list[Weights]:
+            terms = self.outlines[label].terms
+            present = [term for term, there in enumerate(terms[:-1]) if there]
+            return [tuple(float(k == q) for k in range(len(terms))) for q in present if present[1:]]
+
+        if self._terms_are_energies is None:
+            self._terms_are_energies = all(self._check("terms", self.outlines, units).values())
         return self._terms_are_energies
 
     def problems(self, wanted: Iterable[tuple[Patch, Weights]]) -> LocalProblems:
@@ -172,10 +191,10 @@ class Operators:
             label for p in patches if p.subdomains not in self._sparse for label in p.subdomains
         }
         stage = self.stage("condensation", first, lambda condensed: condensed.definite)
-        self._condense(stage, self._directed(dense, [weights]))
+        self._condense(stage, self._keys("condensed", self._directed(dense, [weights])))
         problems = self._problems(stage, [(patch, weights) for patch in mine])
         # The next step of the same enrichment finds them among the store's retired results.
-        self._condense(stage, [])
+        self._condense(stage, {})
         return problems
 
     def _problems(
@@ -206,15 +225,25 @@ class Operators:
     def _directed(self, labels: Iterable[int], weights: Sequence[Weights]) -> list[Directed]:
         return [(label, d) for label in sorted(labels) for d in self.distinct((label,), weights)]
 
-    def _condense(self, stage: Stage[Directed, Condensed, bool], items: list[Directed]) -> None:
-        stage.update(
-            {item: key_of("condensed", self.blocks.keys[item[0]], item[1]) for item in items},
-            lambda _: lambda item: condense(self.blocks.results[item[0]], item[1]),
-        )
+    def _keys(self, kind: str, items: Iterable[Directed]) -> dict[Directed, str]:
+        return {item: key_of(kind, self.blocks.keys[item[0]], item[1]) for item in items}
 
-    def _check(self, name: str, items: list[Directed]) -> dict[Directed, bool]:
+    def _condense(
+        self, stage: Stage[Directed, Condensed, bool], keys: Mapping[Directed, str]
+    ) -> None:
+        stage.update(keys, lambda _: lambda item: condense(self.blocks.results[item[0]], item[1]))
+
+    def _check(
+        self,
+        name: str,
+        labels: Collection[int],
+        units: Callable[[int], Iterable[Weights]],
+        setting: object = None,
+    ) -> dict[Directed, bool]:
         self._checks[name].update(
-            {item: key_of("semi-definite", self.blocks.keys[item[0]], item[1]) for item in items},
+            self.table(name).several(
+                labels, lambda d: self._keys("semi-definite", ((d, u) for u in units(d))), setting
+            ),
             lambda _: lambda item: Verdict(is_semi_definite(self.blocks.results[item[0]], item[1])),
         )
         return self._checks[name].summaries
@@ -224,6 +253,14 @@ class Operators:
         if options.local_solver == "auto":  # only a sparse factorization can be shared
             return options.ranks_per_group > 1 or sparse_problem.is_cheaper(patch)
         return options.local_solver == "sparse"
+
+
+@lru_cache(maxsize=1024)
+def _distinct(weights: tuple[Weights, ...], terms: tuple[bool, ...]) -> Mapping[Weights, Weights]:
+    found: dict[Weights, Weights] = {}
+    for each in weights:
+        found.setdefault(direction(each, terms)[1], each)
+    return found
 
 
 def single(label: int) -> tuple[int]:

@@ -180,6 +180,7 @@ class Solver:
                     )
             solutions = merged(context.comm, mine)
         attempts = {}
+        self._estimator.prepare(frame, list(groups))
         for reference, group in groups.items():
             bounds = self._bounds(frame, reference, [(requests[k], solutions[k]) for k in group])
             # One rank judges, so that round-off cannot send the ranks different ways.
@@ -273,20 +274,21 @@ class Solver:
         """The outputs as rows on the reduced coefficients."""
         operators, spaces = self.operators, self.spaces
         self._functionals.update(
-            {
-                label: key_of("functionals", operators.blocks.keys[label], key)
-                for label, key in operators.output_keys.items()
-                if key
-            },
+            operators.table(self._functionals).keys(
+                {label for label, key in operators.output_keys.items() if key},
+                lambda d: key_of("functionals", operators.blocks.keys[d], operators.output_keys[d]),
+            ),
             lambda labels: (
                 operators.source.functionals({d: operators.blocks.results[d] for d in labels}).pop
             ),
         )
         self._outputs.update(
-            {
-                label: key_of("outputs", key, spaces.cells.summaries[label].token)
-                for label, key in self._functionals.keys.items()
-            },
+            operators.table(self._outputs).keys(
+                self._functionals.keys,
+                lambda d: key_of(
+                    "outputs", self._functionals.keys[d], spaces.cells.summaries[d].token
+                ),
+            ),
             lambda _: (
                 lambda d: Functionals(
                     self._functionals.results[d].rows @ spaces.cells.results[d].functions

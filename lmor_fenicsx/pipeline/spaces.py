@@ -86,12 +86,13 @@ class Spaces:
         operators, options = self._operators, self._options
         if options.cell_training == "transfer":
             self._train_cells(frame, tol)
-        keys = dict(self.trained.keys)
-        keys.update({(label,): key for label, key in operators.blocks.keys.items()})
+        keys = self.trained.keys | {(d,): key for d, key in operators.blocks.keys.items()}
         variant: list[str] = [options.decomposition, options.training, options.cell_training]
         variant += [options.enrichment, options.estimator, options.relative, options.splitting]
         self.enriched.update(
-            {entity: key_of(kind, entity, key, variant) for entity, key in keys.items()},
+            operators.table(self.enriched).keys(
+                keys, lambda entity: key_of(kind, entity, keys[entity], variant), kind
+            ),
             lambda _: lambda entity: no_vectors(self._size(entity)),
         )
         self.rebuild(frame, tol)
@@ -110,7 +111,7 @@ class Spaces:
                     for entity, size in operators.topology.sizes.items()
                 }
                 self.system = ReducedSystem(
-                    dict(sorted(operators.outlines.items())), sizes, projections
+                    dict(sorted(operators.outlines.items())), sizes, projections, known
                 )
 
     def with_points(
@@ -133,7 +134,9 @@ class Spaces:
     def _train(self, frame: Frame, tol: float) -> None:
         operators = self._operators
         patches = operators.topology.interfaces
-        keys = {e: self._training_key(frame, e, patch) for e, patch in patches.items()}
+        keys = operators.table(self.trained).keys(
+            patches, lambda entity: self._training_key(frame, entity, patches[entity]), frame
+        )
 
         def plan(entities: list[Entity]) -> Callable[[Entity], Vectors]:
             if self._options.training == "none":
@@ -156,11 +159,11 @@ class Spaces:
     def _train_cells(self, frame: Frame, tol: float) -> None:
         operators, method = self._operators, self._options.training
         patches = operators.topology.neighbourhoods
-        keys = {
-            label: self._training_key(frame, (label,), patch)
-            for label, patch in patches.items()
-            if not is_exact(operators.outlines[label])
-        }
+        keys = operators.table(self.trained_cells).keys(
+            [label for label in patches if not is_exact(operators.outlines[label])],
+            lambda label: self._training_key(frame, (label,), patches[label]),
+            frame,
+        )
 
         def plan(labels: list[int]) -> Callable[[int], Vectors]:
             problems = self._training_problems(frame, [patches[label] for label in labels])
@@ -173,7 +176,7 @@ class Spaces:
                     problems(patches[label]),
                     tol,
                     np.random.default_rng(int(keys[label], 16)),
-                    "range_finder" if method == "none" else method,
+                    "auto" if method == "none" else method,
                 )
 
             return train
@@ -209,20 +212,19 @@ class Spaces:
     def _prove(self, frame: Frame) -> None:
         operators = self._operators
         patches, trained = operators.topology.patches, self.trained.summaries
-        references = {name: operators.distinct(name, frame.references) for name in patches}
-        keys = {
-            name: key_of(
+
+        def key(name: Entity) -> str:
+            return key_of(
                 "constants",
                 name,
                 operators.keys(name),
                 self._options.decomposition,
-                list(references[name]),
-                [trained[entity].token for entity in patch.inner if entity in trained],
+                list(operators.distinct(name, frame.references)),
+                [trained[entity].token for entity in patches[name].inner if entity in trained],
             )
-            for name, patch in patches.items()
-        }
 
         def plan(names: list[Entity]) -> Callable[[Entity], Constants]:
+            references = {name: operators.distinct(name, frame.references) for name in names}
             problems = operators.problems(
                 (patches[name], w) for name in names for w in references[name].values()
             )
@@ -235,29 +237,28 @@ class Spaces:
                 {entity: bases[entity].columns for entity in patches[name].inner},
             )
 
-        self.constants.update(keys, plan)
+        self.constants.update(operators.table(self.constants).keys(patches, key, frame), plan)
 
     def _merge(self, frame: Frame) -> None:
         operators, proofs = self._operators, self.constants.summaries
         typical = frame.norm(frame.training[len(frame.training) // 2])
-        donors: dict[Entity, list[Entity]] = {entity: [] for entity in self.trained.keys}
-        for name in (name for name in operators.topology.patches if name in proofs):
-            for entity in proofs[name].tokens:
-                donors[entity].append(name)
-        keys = {
-            entity: key_of(
+
+        def donors(entity: Entity) -> list[Entity]:
+            names = operators.outlines[entity[0]].entities
+            return sorted(n for n in names if n in proofs and entity in proofs[n].tokens)
+
+        def key(entity: Entity) -> str:
+            return key_of(
                 "basis",
                 operators.keys(entity),
                 direction(typical, operators.terms(entity))[1],
                 self.trained.summaries[entity].token,
                 self.enriched.summaries[entity].token,
-                [proofs[name].tokens[entity] for name in names],
+                [proofs[name].tokens[entity] for name in donors(entity)],
             )
-            for entity, names in donors.items()
-        }
 
         def plan(entities: list[Entity]) -> Callable[[Entity], Vectors]:
-            constants = self.constants.fetch(name for e in entities for name in donors[e])
+            constants = self.constants.fetch(name for e in entities for name in donors(e))
             wirebaskets = operators.wirebaskets.fetch(label for e in entities for label in e)
 
             def merge(entity: Entity) -> Vectors:
@@ -267,17 +268,19 @@ class Spaces:
                     for label in entity
                 )
                 parts = [self.trained.results[entity], self.enriched.results[entity]]
-                parts += [constants[name].additions[entity] for name in donors[entity]]
+                parts += [constants[name].additions[entity] for name in donors(entity)]
                 return _orthonormal_union(parts, np.asarray(diagonal))
 
             return merge
 
-        self.bases.update(keys, plan)
+        self.bases.update(operators.table(self.bases).keys(self.trained.keys, key, frame), plan)
 
     def _extend(self, frame: Frame, tol: float) -> None:
         operators, labels, trained = self._operators, self.bases.summaries, self.trained_cells
-        keys = {
-            label: key_of(
+
+        def key(label: int) -> str:
+            outline = operators.outlines[label]
+            return key_of(
                 "cell space",
                 operators.wirebaskets.keys[label],
                 trained.summaries[label].token if label in trained.keys else None,
@@ -285,8 +288,6 @@ class Spaces:
                 [labels[entity].token for entity in outline.entities if entity in labels],
                 self.enriched.summaries[label,].token,
             )
-            for label, outline in sorted(operators.outlines.items())
-        }
 
         def plan(wanted: list[int]) -> Callable[[int], CellSpace]:
             outlines = operators.outlines
@@ -308,6 +309,7 @@ class Spaces:
 
             return extend
 
+        keys = operators.table(self.cells).keys(operators.outlines, key, frame)
         self.cells.update(keys, plan, accept=lambda projection: projection.tol <= tol)
 
 

@@ -23,6 +23,7 @@ class Context:
 
     Attributes:
         leaders: The first rank of each group. Only they own subdomains.
+        clock: Counts the changes to the stages' results, alike on all ranks.
     """
 
     def __init__(self, comm: MPI.Intracomm, store: Store, options: Options) -> None:
@@ -36,6 +37,17 @@ class Context:
         self.leaders = list(range(0, comm.size, size))
         self.tally = Tally()
         self._team: MPI.Intracomm = MPI.COMM_SELF
+        self.clock = 0
+        self._changed: dict[int, int] = {}
+
+    def note_change(self, labels: Iterable[int]) -> None:
+        """Results in these subdomains have come or gone."""
+        self.clock += 1
+        self._changed.update(dict.fromkeys(labels, self.clock))
+
+    def changed_since(self, clock: int) -> list[int]:
+        """The subdomains in which results have come or gone since then."""
+        return [label for label, when in self._changed.items() if when > clock]
 
     @contextmanager
     def call(self) -> Iterator[None]:

@@ -62,6 +62,7 @@ class Stage[Item, Result, Summary]:
         keys: Mapping[Item, str],
         plan: Callable[[list[Item]], Callable[[Item], Result]],
         accept: Callable[[Summary], bool] = lambda _: True,
+        needed: Callable[[Item], bool] = lambda _: True,
     ) -> None:
         """Make the results match the keys, from the store where possible; drop all others.
 
@@ -70,6 +71,7 @@ class Stage[Item, Result, Summary]:
             plan: Collective. Given the items that this rank must compute, it fetches their inputs
                 and returns the local function that computes one.
             accept: Whether a result under the right key is good enough.
+            needed: Whether an item is wanted now. Any other is only kept while it is current.
         """
         context, comm = self._context, self._context.comm
         self._drop([item for item in self.keys if item not in keys])
@@ -78,10 +80,10 @@ class Stage[Item, Result, Summary]:
             for item, key in keys.items()
             if self.keys.get(item) != key or not accept(self.summaries[item])
         ]
-        if not stale:
+        self._drop([item for item in stale if item in self.keys])
+        if not (stale := list(filter(needed, stale))):
             return
         with context.tally.phase(self._name):
-            self._drop([item for item in stale if item in self.keys])
             fresh: dict[Item, Result] = {}
             missing = []
             with together(comm):
@@ -121,10 +123,13 @@ class Stage[Item, Result, Summary]:
 
     def _adopt(self, results: dict[Item, Result]) -> None:
         summaries = {item: self._summarize(result) for item, result in results.items()}
-        self.summaries.update(merged(self._context.comm, summaries))
+        summaries = merged(self._context.comm, summaries)
+        self._context.note_change(label for item in summaries for label in self._subdomains(item))
+        self.summaries.update(summaries)
         self.results.update(results)
 
     def _drop(self, items: list[Item]) -> None:
+        self._context.note_change(label for item in items for label in self._subdomains(item))
         for item in items:
             key = self.keys.pop(item)
             del self.summaries[item]

@@ -101,7 +101,7 @@ def transfer_operator(
                 factor, target = interface_target(norm, step, entity)
                 columns = target @ local.responses(norm) if responses else target[:, :0]
                 points = block.points[block.outline.slices[entity]]
-                T = InterfaceOperator(local, norm.outer_factor(), target, columns, factor, points)
+                T = InterfaceOperator(local, norm, target, columns, factor, points)
         yield T
 
 
@@ -181,7 +181,7 @@ class TrainedModel:
         outlines = topology.outlines.values()
         assumptions = {
             "a form that is an energy": self._energy,
-            'the training "range_finder" or "optimal"': self._method in ("range_finder", "optimal"),
+            "a training that controls the error": self._method not in ("snapshots", "none"),
             "a single term of `a` in each subdomain": all(map(is_exact, outlines)),
             "a single term of `L`": np.any([o.loads for o in outlines], axis=0).sum() <= 1,
         }

@@ -17,6 +17,7 @@ from lmor_fenicsx.linalg.dense import (
     cholesky,
     column_products,
     forward,
+    hermitian_product,
     real_span,
 )
 from lmor_fenicsx.linalg.factorization import factorized, inverse_norm
@@ -120,8 +121,7 @@ def is_exact(outline: Outline) -> bool:
 
 def energy_factor(matrix: Any, functions: Array) -> Array:
     """The Cholesky factor of the functions' Gram matrix in a shifted energy."""
-    gram = adjoint(functions) @ (matrix @ functions)
-    return cholesky((gram + adjoint(gram)) / 2)
+    return cholesky(hermitian_product(functions, matrix @ functions))
 
 
 def find_anchor(block: Block, training: Sequence[tuple[Weights, Weights]]) -> int:
@@ -164,11 +164,9 @@ def solve_cell(block: Block, weights: Weights, boundary: Array) -> tuple[Array, 
 def remainders(vectors: Array, basis: Array, product: Any) -> Array:
     """What is left of vectors after their best approximation from a basis, in a product."""
     if basis.shape[1]:
-        weighted = adjoint(product @ basis)
-        gram = weighted @ basis
-        factor = cholesky((gram + adjoint(gram)) / 2)
-        for _ in range(2):
-            vectors = vectors - basis @ backward(factor, forward(factor, weighted @ vectors))
+        weighted = product @ basis
+        factor = cholesky(hermitian_product(weighted, basis))
+        vectors = vectors - basis @ backward(factor, forward(factor, adjoint(weighted) @ vectors))
     return vectors
 
 

@@ -20,18 +20,21 @@ from lmor_fenicsx.linalg.dense import (
     backward,
     cholesky,
     column_products,
-    forward,
     orthonormal,
     project_out,
     real_span,
+    triangular_factor,
 )
 from lmor_fenicsx.linalg.optimal_range import optimal_range
-from lmor_fenicsx.linalg.range_finder import randomized_range_finder
+from lmor_fenicsx.linalg.range_finder import ROUND_OFF, randomized_range_finder
 from lmor_fenicsx.runtime.records import digest, record
 from lmor_fenicsx.training.snapshots import snapshot_greedy
 
 SNAPSHOTS = 60
 """The random boundary values for each parameter in the snapshot training, as in the thesis."""
+
+FEW_UNKNOWNS = 150
+"""Up to this size of its range, all of an operator's matrix costs less than the range finder."""
 
 
 @record
@@ -104,13 +107,18 @@ def find_range(
 ) -> tuple[Array, Array]:
     """An orthonormal basis for what `target` makes of a patch's solutions, and its importance.
 
-    The method is "range_finder", "optimal" or "snapshots". The last does not control `‖(1 − P) T‖`.
+    The methods are those of `Options.training`. "snapshots" does not control `‖(1 − P) T‖`.
     """
     if method == "snapshots":
         return _sample_snapshots(problem, norm, target, tol, rng)
-    if method == "range_finder" and isinstance(norm, SparseProblem):
+    if method != "optimal" and isinstance(norm, SparseProblem):
         return _sample_adjoint(problem, norm, target, tol, rng)
-    T = TransferOperator(problem, norm.outer_factor(), target, target @ problem.responses(norm))
+    T = TransferOperator(problem, norm, target, target @ problem.responses(norm))
+    if method == "auto" and len(target) <= FEW_UNKNOWNS:
+        factor = triangular_factor(T.apply_adjoint(np.eye(len(target))))
+        basis, sigma, _ = np.linalg.svd(adjoint(factor), full_matrices=False)
+        keep = sigma > max(tol, ROUND_OFF * sigma.max(initial=0.0))
+        return basis[:, keep], sigma[keep]
     if method == "optimal":
         best = optimal_range(T, tol=tol)
         return best.basis, best.singular_values
@@ -140,31 +148,33 @@ class TransferOperator:
 
     Attributes:
         problem: The patch.
-        source: The Cholesky factor of the outer values' energy product.
+        norm: The patch in the energy that measures its solutions.
         target: Takes the inner values to the weighted part on the interface.
         responses: (interface, k), already weighted.
     """
 
     problem: LocalProblem
-    source: Array
+    norm: LocalProblem
     target: Array
     responses: Array
 
     def __post_init__(self) -> None:
         """Derive what the range finder asks of an operator."""
-        self.shape = len(self.target), len(self.source) + self.responses.shape[1]
-        self.dtype = np.result_type(self.problem.matrix, self.source, self.target, self.responses)
+        self.shape = len(self.target), self.norm.source_size + self.responses.shape[1]
+        self.dtype = np.result_type(
+            self.problem.dtype, self.norm.dtype, self.target, self.responses
+        )
 
     def apply(self, vectors: Array) -> Array:
         """`T vectors`."""
-        data, weights = np.split(vectors, [len(self.source)])
-        inner = self.problem.transfer(backward(self.source, data))
+        data, weights = np.split(vectors, [self.norm.source_size])
+        inner = self.problem.transfer(self.norm.outer_values(data))
         return self.target @ inner + self.responses @ weights
 
     def apply_adjoint(self, vectors: Array) -> Array:
         """`Tᴴ vectors`."""
         data = self.problem.transfer_adjoint(adjoint(self.target) @ vectors)
-        return np.vstack([forward(self.source, data), adjoint(self.responses) @ vectors])
+        return np.vstack([self.norm.outer_coordinates(data), adjoint(self.responses) @ vectors])
 
 
 def _sample_snapshots(
@@ -192,7 +202,7 @@ class _AdjointTransfer:
 
     def __post_init__(self) -> None:
         self.shape = self.norm.matrix.shape[0], len(self.target)
-        self.dtype = np.result_type(self.problem.matrix.dtype, self.norm.matrix.dtype, self.target)
+        self.dtype = np.result_type(self.problem.dtype, self.norm.dtype, self.target)
 
     def apply(self, vectors: Array) -> Array:
         data = self.problem.transfer_adjoint(adjoint(self.target) @ vectors)

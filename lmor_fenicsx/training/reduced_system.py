@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from lmor_fenicsx.decomposition.block import Entity, Outline, consecutive, indices
+from lmor_fenicsx.decomposition.block import Entity, Outline, consecutive
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import EPS, SHIFT, Array, adjoint, column_products
+from lmor_fenicsx.linalg.dissection import Numbering
 from lmor_fenicsx.linalg.element_sum import ElementSum, Layout
 from lmor_fenicsx.linalg.factorization import Solve, factorized, inverse_norm
 from lmor_fenicsx.parameters import Weights
@@ -44,6 +45,12 @@ class ReducedSolution:
 class ReducedSystem:
     """The subdomains' projections added up, term by term.
 
+    Args:
+        outlines: By subdomain.
+        entity_sizes: The number of reduced functions of each entity.
+        projections: By subdomain.
+        earlier: The system before some projections changed. Its other factors are taken over.
+
     Attributes:
         size: The number of reduced unknowns.
         is_real: Whether each term's matrix is.
@@ -56,6 +63,7 @@ class ReducedSystem:
         outlines: Mapping[int, Outline],
         entity_sizes: Mapping[Entity, int],
         projections: Mapping[int, Projection],
+        earlier: "ReducedSystem | None" = None,
     ) -> None:
         self.outlines = dict(outlines)
         self.projections = {label: projections[label] for label in outlines}
@@ -63,15 +71,15 @@ class ReducedSystem:
         sizes.update({(label,): p.cells for label, p in self.projections.items()})
         self.slices = consecutive(sizes.items())
         self.size = sum(sizes.values())
-        lift = slice(self.size, self.size + 1)
-        self.places = {
-            label: indices([*(self.slices[e] for e in (*outline.entities, (label,))), lift])
-            for label, outline in outlines.items()
-        }
-        projected = list(self.projections.values())
-        self._layout = Layout(list(self.places.values()), sum(entity_sizes.values()), self.size)
-        self._stacked = self._layout.stacked([p.matrices for p in projected])
-        self.is_real = not np.iscomplexobj(self._stacked[0])
+        self._layout: Layout = Layout(
+            {label: projection.matrices for label, projection in self.projections.items()},
+            {label: outline.entities for label, outline in outlines.items()},
+            Numbering(sizes),
+            None if earlier is None else earlier._layout,
+        )
+        self.places = self._layout.places
+        projected = [self.projections[label] for label in self.places]
+        self.is_real = all(stack.is_real for stack in self._layout.stacks)
         self._rows = np.concatenate(list(self.places.values()))
         self._starts = np.cumsum([0, *map(len, self.places.values())])[:-1]
         self._magnitudes = np.hstack([p.magnitudes for p in projected])
@@ -80,11 +88,10 @@ class ReducedSystem:
         np.add.at(self._loads, self._rows, loads)
         self._condition = max(p.condition for p in projected)
         self._kinds = {(o.terms, o.hermitian): o for o in outlines.values()}.values()
-        self._product: tuple[Weights, ElementSum] | None = None
 
     def matrix(self, weights: Weights) -> ElementSum:
         """A combination of the terms, without the lift's row and column."""
-        return ElementSum(self._layout, self._stacked, weights)
+        return ElementSum(self._layout, weights)
 
     def rhs(self, matrix: ElementSum, load_weights: Weights) -> Array:
         """(size, 1) the load, less the matrix on the lift."""
@@ -99,9 +106,7 @@ class ReducedSystem:
         rhs = self.rhs(matrix, load_weights)
         magnitudes = np.bincount(self._rows, np.abs(weights) @ self._magnitudes)
         hermitian = all(outline.is_hermitian(weights) for outline in self._kinds)
-        if norm != weights and (self._product is None or self._product[0] != norm):
-            self._product = norm, self.matrix(norm)
-        product = self._product[1] if self._product and norm != weights else matrix
+        product = matrix if norm == weights else self.matrix(norm)
         stability, resonance = None, None
         try:
             with _solved(matrix, hermitian, rhs, magnitudes[:-1]) as (solution, solve):
@@ -156,9 +161,9 @@ def _solved(
     with ExitStack() as resources:
         good = False
         with suppress(np.linalg.LinAlgError):
-            solve = resources.enter_context(matrix.factorized(hermitian))
+            solve = matrix.factorized()
             solution, good = refined(solve)
-        if not good:  # as at a resonance of a cell, whose unknowns then cannot go first
+        if not good:  # as at a resonance of a cell or a front, whose unknowns then cannot go first
             solve = resources.enter_context(factorized(matrix.tocsr(), hermitian))
             solution = refined(solve)[0]
         yield solution, solve
