@@ -1,80 +1,58 @@
 """The thesis' 2D Maxwell example: the edit, and then a sweep over 100 frequencies.
 
-    ./run python benchmarks/maxwell.py speed       # a million unknowns, beside MUMPS
-    ./run python benchmarks/maxwell.py accuracy    # the estimate beside the true error
-
-The peers run on the complex build, in a process of their own, and check the localized answers.
-MUMPS reuses its analysis and is timed on a sample of the frequencies.
+The peers run on the complex build. MUMPS is timed on a sample of the frequencies.
 """
 
-import argparse
-import os
-import subprocess
-import sys
-import tempfile
-import time
-from pathlib import Path
-
-from mpi4py import MPI
-from petsc4py import PETSc
-
 import numpy as np
-import scipy.sparse
-from dolfinx import fem
-from threadpoolctl import threadpool_limits
-
-ROOT = Path(__file__).resolve().parents[1]
-sys.path.insert(0, str(ROOT / "demos" / "thesis"))
-
-from maxwell_model import SWEEP, Maxwell  # noqa: E402
+from harness import gigabytes, in_a_process, require, summary, timed
+from maxwell_model import SWEEP, Maxwell
+from peers import Affine, thetas
 
 SAMPLE = [0, 25, 50, 76, 99]
+TOLERANCES = 1e-2, 1e-3, 1e-4
 
 
-class Direct:
-    """The terms assembled once on the free unknowns, and LDLᵀ by MUMPS at each frequency."""
+def create_direct(model, geometry):
+    equation = model.equation
+    return Affine(equation.a, equation.L, equation.product, model.conductors(geometry))
 
-    def __init__(self, model, geometry):
-        self.equation = equation = model.equation
-        vectors = [fem.assemble_vector(fem.form(form)).array for _, form in equation["L"]]
-        fixed = model.conductors(geometry)[0].dof_indices()[0]
-        self.free = np.setdiff1d(np.arange(len(vectors[0])), fixed)
-        self.loads = np.array(vectors)[:, self.free].T
-        self.terms = [self.assemble(form) for _, form in equation["a"]]
-        self.product = self.assemble(equation["product"])
-        self.ksp, self.matrix = PETSc.KSP().create(MPI.COMM_SELF), None
-        self.ksp.setType("preonly")
-        self.ksp.pc.setType("cholesky")
-        self.ksp.pc.setFactorSolverType("mumps")
 
-    def assemble(self, form):
-        whole = scipy.sparse.csr_array(fem.assemble_matrix(fem.form(form)).to_scipy())
-        return whole[self.free][:, self.free]
+def maxwell(n=400, subdomains=10):
+    """Edit and sweep at a million unknowns, beside MUMPS and a global reduced basis."""
+    steps, fields, memory = in_a_process(localized_sweeps, n, subdomains)
+    rows, peer_memory = in_a_process(plain_sweeps, n, fields, complex_build=True)
+    print(f"{fields.shape[1]:,} unknowns; {memory:.2f} GB, MUMPS {peer_memory:.2f} GB")
+    for name, step in zip(("first", "edit"), steps, strict=True):
+        print(f"{name}: {step['seconds']:.1f} s, {step['size']:,} reduced; {step['work']}")
+    for name, (seconds, error) in rows.items():
+        ratio = f"{seconds:.1f} s, ratio {seconds / steps[1]['seconds']:.1f}, " if seconds else ""
+        print(f"{name}: {ratio}true error {error:.1e}")
+    require(rows["localized"][1] <= 1e-3, "the tolerance holds")
 
-    def thetas(self, name, point):
-        return np.array([t(point) if callable(t) else t for t, _ in self.equation[name]])
 
-    def solve(self, point):
-        A = sum(t * term for t, term in zip(self.thetas("a", point), self.terms, strict=True))
-        csr = A.indptr, A.indices, A.data
-        if self.matrix is None:
-            self.matrix = PETSc.Mat().createAIJ(A.shape, csr=csr, comm=MPI.COMM_SELF)
-            self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-            self.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
-        else:
-            self.matrix.setValuesCSR(*csr)
-            self.matrix.assemble()
-        self.ksp.setOperators(self.matrix)
-        x, b = self.matrix.createVecs()
-        b.array[:] = self.loads @ self.thetas("L", point)
-        self.ksp.solve(b, x)
-        return x.array.copy()
+def localized_sweeps(n, subdomains):
+    model, steps = Maxwell(n), []
+    problem = model.problem((subdomains,) * 2)
+    for geometry in (1, 2):
+        problem.bcs = model.conductors(geometry)
+        solutions, seconds = timed(problem.sweep, SWEEP, tol=1e-3)
+        steps.append(summary(solutions[-1], seconds))
+    return steps, np.array([solutions[k].function.x.array for k in SAMPLE]), gigabytes()
 
-    def error(self, exact, other):
-        error = exact - other
-        return (
-            abs(np.vdot(error, self.product @ error) / np.vdot(exact, self.product @ exact)) ** 0.5
-        )
+
+def plain_sweeps(n, fields):
+    direct = create_direct(Maxwell(n), 2)
+    afresh = timed(direct.solve, SWEEP[1])[1] * len(SWEEP)
+    exact, seconds = timed(lambda: [direct.solve(SWEEP[k])[0] for k in SAMPLE])
+    memory = gigabytes()
+    (rows, coefficients), rebuilt = timed(global_reduced_basis, direct, 1e-3)
+    answers = {
+        "localized": (None, fields[:, direct.free]),
+        "MUMPS, analysis reused": (seconds * len(SWEEP) / len(SAMPLE), exact),
+        "MUMPS afresh": (afresh, exact),
+        f"global basis of {len(rows)}": (rebuilt, coefficients[SAMPLE] @ rows),
+    }
+    return {k: (s, max(map(direct.error, exact, x))) for k, (s, x) in answers.items()}, memory
 
 
 def global_reduced_basis(direct, tol):
@@ -82,7 +60,7 @@ def global_reduced_basis(direct, tol):
     rows = np.zeros((0, len(direct.free)), complex)
     projected, before, chosen = np.zeros((len(direct.terms), 0, 0)), np.zeros((len(SWEEP), 0)), [99]
     while True:
-        new = direct.solve(SWEEP[chosen[-1]])
+        (new,) = direct.solve(SWEEP[chosen[-1]])
         for _ in range(2):
             new -= (rows @ (direct.product @ new).conj()).conj() @ rows
         new /= np.sqrt(abs(np.vdot(new, direct.product @ new)))
@@ -90,14 +68,9 @@ def global_reduced_basis(direct, tol):
         projected = np.pad(projected, ((0, 0), (0, 1), (0, 1))).astype(complex)
         projected[:, -1] = projected[:, :, -1] = [rows @ (term @ new) for term in direct.terms]
         loads = rows @ direct.loads
-        now = np.array(
-            [
-                np.linalg.solve(
-                    np.tensordot(direct.thetas("a", p), projected, 1), loads @ direct.thetas("L", p)
-                )
-                for p in SWEEP
-            ]
-        )
+        matrices = np.tensordot([thetas(direct.a, point) for point in SWEEP], projected, 1)
+        rhs = np.array([loads @ thetas(direct.L, point) for point in SWEEP])
+        now = np.linalg.solve(matrices, rhs[:, :, None])[:, :, 0]
         change = np.linalg.norm(now - np.pad(before, ((0, 0), (0, 1))), axis=1)
         change /= np.linalg.norm(now, axis=1)
         change[chosen], before = 0, now
@@ -106,91 +79,35 @@ def global_reduced_basis(direct, tol):
         chosen.append(int(change.argmax()))
 
 
-def speed(arguments):
-    model = Maxwell(arguments.n or 400)
-    problem = model.problem((arguments.subdomains,) * 2)
-    for geometry in (1, 2):
-        bcs = model.conductors(geometry)
-        start = time.perf_counter()
-        problem.bcs = bcs
-        solutions = problem.sweep(SWEEP, tol=1e-3)
-        seconds, work = time.perf_counter() - start, solutions[0].work
-        print(
-            f"geometry {geometry}: {seconds:.1f} s, {solutions[-1].size} reduced unknowns, {work}"
-        )
-        print(
-            "   ", ", ".join(f"{k} {s:.1f}" for k, s in work.seconds.items() if s > 0.3), flush=True
-        )
-    return {"seconds": seconds, "fields": [solutions[k].function.x.array for k in SAMPLE]}
+def maxwell_accuracy(n=100, subdomains=10):
+    """The estimate beside the true error, at all 100 frequencies and three tolerances."""
+    ours = in_a_process(estimates, n, subdomains)
+    print("geometry   tol   size  largest true error  estimate / true: least, median, most")
+    for (geometry, tol), true in in_a_process(true_errors, n, ours, complex_build=True).items():
+        _, estimate, size = ours[geometry, tol]
+        spread = np.percentile(np.divide(estimate, true), [0, 50, 100])
+        print(f"{geometry:8}{tol:7.0e}{size:6}{max(true):20.1e}  {spread.round(1)}")
+        require(max(true) <= tol and spread[0] >= 0.5, "the tolerance holds")
 
 
-def speed_peers(arguments, ours):
-    model = Maxwell(arguments.n or 400)
-    direct = Direct(model, 2)
-    direct.solve(SWEEP[1])  # the analysis
-    start = time.perf_counter()
-    exact = [direct.solve(SWEEP[k]) for k in SAMPLE]
-    mumps = (time.perf_counter() - start) * len(SWEEP) / len(SAMPLE)
-    start = time.perf_counter()
-    rows, coefficients = global_reduced_basis(direct, 1e-3)
-    rebuilt = time.perf_counter() - start
-    print(f"{len(ours['fields'][0]):,} unknowns, {len(direct.free):,} free")
-    for name, seconds, fields in [
-        ("localized", ours["seconds"], ours["fields"][:, direct.free]),
-        (f"MUMPS, from {len(SAMPLE)} frequencies", mumps, exact),
-        (f"global basis of {len(rows)}", rebuilt, coefficients[SAMPLE] @ rows),
-    ]:
-        error = max(map(direct.error, exact, fields))
-        print(
-            f"{name:28}{seconds:7.1f} s{seconds / ours['seconds']:6.1f} x, true error {error:.1e}"
-        )
-
-
-def accuracy(arguments):
-    model, results = Maxwell(arguments.n or 100), {}
-    for tol in (1e-2, 1e-3, 1e-4):
-        problem = model.problem((arguments.subdomains,) * 2)
+def estimates(n, subdomains):
+    model, results = Maxwell(n), {}
+    for tol in TOLERANCES:
+        problem = model.problem((subdomains,) * 2)
         for geometry in (1, 2):
             problem.bcs = model.conductors(geometry)
-            solutions = problem.sweep(SWEEP, tol=tol)
-            results[f"fields {geometry} {tol}"] = np.array([s.function.x.array for s in solutions])
-            results[f"estimates {geometry} {tol}"] = [(s.error, s.size) for s in solutions]
+            found = problem.sweep(SWEEP, tol=tol)
+            fields = np.array([each.function.x.array for each in found])
+            results[geometry, tol] = fields, [s.error for s in found], max(s.size for s in found)
     return results
 
 
-def accuracy_peers(arguments, ours):
-    model, held = Maxwell(arguments.n or 100), True
-    print("geometry   tol   size  largest true error  estimate / true: least, median, most")
+def true_errors(n, ours):
+    model, errors = Maxwell(n), {}
     for geometry in (1, 2):
-        direct = Direct(model, geometry)
-        exact = [direct.solve(point) for point in SWEEP]
-        for tol in (1e-2, 1e-3, 1e-4):
-            fields = ours[f"fields {geometry} {tol}"][:, direct.free]
-            estimates, sizes = ours[f"estimates {geometry} {tol}"].T
-            true = np.array(list(map(direct.error, exact, fields)))
-            spread = np.percentile(estimates / true, [0, 50, 100])
-            print(f"{geometry:8}{tol:7.0e}{sizes.max():6.0f}{true.max():20.1e}  {spread.round(1)}")
-            held &= true.max() <= tol and spread[0] >= 0.5
-    sys.exit(0 if held else "The tolerance does not hold.")
-
-
-def main():
-    studies = {"speed": (speed, speed_peers), "accuracy": (accuracy, accuracy_peers)}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("study", choices=studies)
-    parser.add_argument("--n", type=int, help="squares along each side")
-    parser.add_argument("--subdomains", type=int, default=10, help="subdomains along each side")
-    parser.add_argument("--judge", help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    localized, peers = studies[arguments.study]
-    with threadpool_limits(1):
-        if arguments.judge:
-            return peers(arguments, np.load(arguments.judge))
-        with tempfile.TemporaryDirectory() as folder:
-            np.savez(path := Path(folder, "localized.npz"), **localized(arguments))
-            command = [ROOT / "run", "python", __file__, *sys.argv[1:], "--judge", path]
-            sys.exit(subprocess.call(command, env=os.environ | {"LMOR_SCALAR": "complex"}))
-
-
-if __name__ == "__main__":
-    main()
+        direct = create_direct(model, geometry)
+        exact = [direct.solve(point)[0] for point in SWEEP]
+        for tol in TOLERANCES:
+            fields = ours[geometry, tol][0][:, direct.free]
+            errors[geometry, tol] = list(map(direct.error, exact, fields))
+    return errors

@@ -35,6 +35,8 @@ class Options:
         splitting: Residual norms come from orthonormal bases if "stable", else from Gram matrices.
         enrichment: "residual" solves on patches with zero outer values; "coupled" solves on each
             patch together with the whole reduced space.
+        retraining: After an edit, "at_once" trains all interfaces that it reaches. "as_needed"
+            keeps their spaces while `tol` holds, which makes the result depend on earlier solves.
         clean_up: Whether to drop vectors from enrichment that solutions no longer need.
         local_solver: "dense" works on condensed subdomains, "sparse" factorizes whole patches
             with MUMPS, and "auto" takes the cheaper one for each patch.
@@ -56,6 +58,7 @@ class Options:
     relative: Literal["new", "classic"] = "new"
     splitting: Literal["stable", "gram"] = "stable"
     enrichment: Literal["residual", "coupled"] = "residual"
+    retraining: Literal["at_once", "as_needed"] = "at_once"
     clean_up: bool = True
     local_solver: Literal["auto", "dense", "sparse"] = "auto"
     ranks_per_group: int = 1

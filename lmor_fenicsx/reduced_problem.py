@@ -27,6 +27,8 @@ class ReducedProblem[Field](ABC):
     _thetas: Sequence[Theta | None]
     _load_thetas: Sequence[Theta | None]
     _output_names: Sequence[str]
+    _training_share = 0.3
+    """The training's tolerance over the user's. With it, enrichment is rarely needed."""
 
     def __init__(
         self,
@@ -106,7 +108,8 @@ class ReducedProblem[Field](ABC):
                 training = {waves: self._training_weights(waves) for waves in (False, True)}
                 requests = [self._request(point) for point in points]
             _check_same(comm, (training, requests), "The values of the thetas")
-            answers = solver.solve(training, requests, float(tol))
+            inner = self.options.training_tol or self._training_share * tol
+            answers = solver.solve(training, requests, float(tol), float(inner))
         work = context.tally.work()
         solutions = [
             Solution(

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse.linalg
 import shapely
+import shapely.affinity
 import skrf
 from dolfinx import fem
 
@@ -110,6 +111,34 @@ def test_signals_against_a_plain_solve(board):
     assert result.s[1, :, 0] == pytest.approx([outputs["port 1"] - 1, outputs["port 2"]], abs=1e-3)
     assert np.allclose(result.s, result.s.transpose(0, 2, 1), atol=1e-10)
     assert np.linalg.svd(result.s)[1].min() > 0.9 and np.linalg.svd(result.s)[1].max() < 1
+
+
+def test_a_microstrips_impedance_and_delay(board):
+    """The difference of two lengths leaves out what the ports add."""
+
+    def inductance_and_capacitance(length):
+        start = board.footprints["J1"]
+        pad = replace(start.pads[0], shape=shapely.affinity.translate(start.pads[0].shape, length))
+        line = with_copper(
+            board, "F.Cu", "SIG", lambda _: (pad.shape | start.pads[0].shape).envelope
+        )
+        line = replace(line, footprints={"J1": start, "J2": replace(start, pads=(pad,))})
+        region = 100.5, 101, 103.5 + length, 107
+        problem = SignalProblem(
+            line, ["J1.1", "J2.1"], (3e8, 3e8), pitch=0.25, region=region, nets=["SIG", "GND"]
+        )
+        (_, b), (c, _) = skrf.network.s2a(problem.s_parameters([3e8]).s)[0]
+        return np.array([b.imag, c.imag]) / (2 * np.pi * 3e8)
+
+    inductance, capacitance = (inductance_and_capacitance(7) - inductance_and_capacitance(4)) / 3e-3
+    # Hammerstad's formulas for a strip of no thickness, 1.5 mm wide on 0.8 mm of permittivity 4.4.
+    u = 1.5 / 0.8
+    effective = 2.7 + 1.7 / np.sqrt(1 + 12 / u)
+    impedance = 376.73 / np.sqrt(effective) / (u + 1.393 + 0.667 * np.log(u + 1.444))
+    assert np.sqrt(inductance / capacitance) == pytest.approx(impedance, rel=0.1)
+    assert np.sqrt(inductance * capacitance) == pytest.approx(
+        np.sqrt(effective) / 299792458, rel=0.1
+    )
 
 
 @pytest.mark.parametrize(

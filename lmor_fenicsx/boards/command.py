@@ -50,6 +50,7 @@ def add_commands(parser: argparse.ArgumentParser) -> None:
     option("--band", type=float, nargs=2, required=True, metavar=("LOW", "HIGH"), help="in hertz")
     option("--points", type=int, default=51, help="frequencies (default: 51)")
     option("--resistance", type=float, default=50.0, help="ohms (default: 50)")
+    option("--thickest", type=float, default=0.3, help="voxel height in mm (default: 0.3)")
     option("--air", type=float, default=2.0, help="mm around the board (default: 2)")
 
 
@@ -90,7 +91,8 @@ def sweep(arguments: argparse.Namespace) -> None:
     """Compute S-parameters between pads, as a Touchstone file and a plot."""
     if arguments.points < 1:
         raise LmorError(f"--points is {arguments.points}; pass at least 1.")
-    given = {name: vars(arguments)[name] for name in ("ports", "band", "resistance", "air")}
+    names = "ports", "band", "resistance", "thickest", "air"
+    given = {name: vars(arguments)[name] for name in names}
     problem = _prepared(SignalProblem, arguments, **given)
     low, high = arguments.band
     frequencies = np.unique(np.linspace(low, high, arguments.points))

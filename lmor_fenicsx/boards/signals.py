@@ -25,6 +25,7 @@ from lmor_fenicsx.pcb.raster import Shapes
 from lmor_fenicsx.pcb.voxels import BARREL_SHARES, VoxelModel, bounds_of
 from lmor_fenicsx.physics import VACUUM_IMPEDANCE, Scattering
 from lmor_fenicsx.physics.equation import read_band
+from lmor_fenicsx.physics.scattering import create_scattering, read_frequencies
 from lmor_fenicsx.reduced_problem import StoreLike
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.store import Store
@@ -35,7 +36,7 @@ _SLAB = 12
 
 @dataclass(frozen=True)
 class Gap:
-    """A port's sheet: it stands across the track, from the pad to the next layer's copper.
+    """A port's sheet: it stands across the track, from the pad to the next copper beneath.
 
     Attributes:
         axis: The sheet's normal, 0 or 1.
@@ -79,6 +80,9 @@ class SignalProblem(MeshedProblem):
         model: The voxels.
         budget: Their size and the memory expected.
     """
+
+    # The reduced systems are tiny, while each step of enrichment factorizes subdomains again.
+    _training_share = 0.03
 
     def __init__(
         self,
@@ -152,21 +156,11 @@ class SignalProblem(MeshedProblem):
         with together(self._context.comm):
             self.model.board = board
 
-    def s_parameters(self, frequencies: Sequence[float], *, tol: float = 1e-2) -> Scattering:
+    def s_parameters(self, frequencies: Iterable[float], *, tol: float = 1e-2) -> Scattering:
         """Drive each port at each of the rising frequencies. `tol` is the fields'. Collective."""
-        count = len(self._references)
-        points = [{"frequency": f, "port": j + 1} for f in frequencies for j in range(count)]
-        if not points or not (np.diff(frequencies) > 0).all():
-            raise LmorError("`frequencies` must be a rising list, in hertz.")
-        flat = self.sweep(points, tol=tol)
-        waves = np.array([list(each.outputs.values()) for each in flat], complex)
-        return Scattering(
-            np.array(frequencies, float),
-            waves.reshape(-1, count, count).transpose(0, 2, 1) - np.eye(count),
-            self._references,
-            [flat[k : k + count] for k in range(0, len(flat), count)],
-            self._context.comm,
-        )
+        values, ports = read_frequencies(frequencies), range(1, len(self._references) + 1)
+        flat = self.sweep([{"frequency": f, "port": j} for f in values for j in ports], tol=tol)
+        return create_scattering(values, flat, self._references, self._context.comm)
 
 
 def _gap(board: Board, name: str, lattice: Lattice) -> Gap:
@@ -174,10 +168,17 @@ def _gap(board: Board, name: str, lattice: Lattice) -> Gap:
     pad, layers = board.footprint(reference).pads_named(number)[0], board.copper_layers
     if len(pad.layers) > 1 or len(layers) < 2:
         raise LmorError(f"The port {name} needs a surface pad, with a copper layer beneath it.")
-    below = layers[1] if pad.layers[0] == layers[0] else layers[-2]
     centre = pad.shape.centroid
-    if not any(s.contains(centre) for net, s in board.net_copper[below].items() if net != pad.net):
-        raise LmorError(f"{below} has no other net's copper beneath {name} for the port to end on.")
+    # The nearest plane is often cut away under a wide pad.
+    beneath = (
+        (layer, net)
+        for layer in (layers[1:] if pad.layers[0] == layers[0] else layers[-2::-1])
+        for net, shape in board.net_copper[layer].items()
+        if shape.contains(centre)
+    )
+    below, net = next(beneath, ("", pad.net))
+    if net == pad.net:
+        raise LmorError(f"There is no other net's copper beneath {name} for the port to end on.")
     axis = _track_axis(board, pad)
     window = lattice.around(pad.shape.bounds, lattice.whole)
     inside = np.moveaxis(Shapes(lattice, [pad.shape]).sample(lattice.whole)[window] >= 0, axis, 0)

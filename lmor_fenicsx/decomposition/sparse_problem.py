@@ -24,11 +24,17 @@ from lmor_fenicsx.parameters import Weights
 
 
 class SparseProblem(LocalProblem):
-    """A patch's blocks added up, interiors included. No Schur complement is formed."""
+    """A patch's blocks added up, interiors included. No Schur complement is formed.
 
-    def __init__(self, patch: Patch, blocks: Mapping[int, Block], weights: Weights) -> None:
+    Attributes:
+        interiors: Where each subdomain's interior unknowns lie.
+    """
+
+    def __init__(
+        self, patch: Patch, blocks: Mapping[int, Block], weights: Weights, shifted: bool = True
+    ) -> None:
         outlines = {label: blocks[label].outline for label in patch.subdomains}
-        self._interiors = consecutive((label, o.interior) for label, o in outlines.items())
+        self.interiors = consecutive((label, o.interior) for label, o in outlines.items())
         interiors = sum(outline.interior for outline in outlines.values())
         super().__init__(patch, interiors, all(o.is_hermitian(weights) for o in outlines.values()))
         size = interiors + patch.size
@@ -38,8 +44,8 @@ class SparseProblem(LocalProblem):
         loads = np.zeros((size + 1, first.loads.shape[1]), dtype)
         for label, outline in outlines.items():
             shared = interiors + indices(patch.slices[entity] for entity in outline.entities)
-            place = np.concatenate([indices([self._interiors[label]]), shared, [size]])
-            part = blocks[label].shifted(weights).tocoo()
+            place = np.concatenate([indices([self.interiors[label]]), shared, [size]])
+            part = (blocks[label].shifted if shifted else blocks[label].matrix)(weights).tocoo()
             triplets.append((part.data, place[part.row], place[part.col]))
             loads[place] += blocks[label].loads
         data, rows, columns = map(np.concatenate, zip(*triplets, strict=True))
@@ -99,7 +105,7 @@ class SparseProblem(LocalProblem):
     def energy(self, vectors: Array) -> Array:
         """`K vectors`, by a solve in each subdomain that they touch."""
         result = self._rows[:, self.inner] @ vectors
-        for label, interior in self._interiors.items():
+        for label, interior in self.interiors.items():
             coupling = self.matrix[interior, self.inner]
             rhs = coupling @ vectors
             if rhs.any():

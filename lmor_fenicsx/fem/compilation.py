@@ -15,6 +15,10 @@ from lmor_fenicsx.runtime.collective import together
 
 _SPARE_CACHES = 3
 
+_DOLFINX_FLAGS = ["-O2", "-g0"]
+# Reordered sums let the compiler vectorize the kernels; NaN and infinity keep their meaning.
+_FLAGS = ["-O3", "-g0", "-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"]
+
 # A model that is meshed locally states the same forms on each subdomain's mesh.
 _KERNELS: dict[tuple[str, np.dtype[Any], Path], Any] = {}
 
@@ -34,15 +38,17 @@ def compile_form(comm: MPI.Intracomm, form: ufl.Form, dtype: np.dtype[Any]) -> A
 
 
 def _compile(form: ufl.Form, dtype: np.dtype[Any]) -> Any:
-    cache = Path(jit.get_options()["cache_dir"])
+    given = jit.get_options()
+    cache, flags = Path(given["cache_dir"]), given["cffi_extra_compile_args"]
+    flags = _FLAGS if flags == _DOLFINX_FLAGS else flags  # a user's own stand
     if (key := (form.signature(), dtype, cache)) in _KERNELS:
         return _KERNELS[key]
     for folder in (cache, *(cache / f"spare-{k}" for k in range(_SPARE_CACHES))):
         try:
             # A form that FFCx refuses while it holds its lock would leave the lock behind.
             analyze_ufl_objects([form], dtype.type)
-            options = {"scalar_type": dtype.type}, {"cache_dir": folder}
-            compiled = fem.compile_form(MPI.COMM_SELF, form, *options)
+            options = {"cache_dir": folder, "cffi_extra_compile_args": flags}
+            compiled = fem.compile_form(MPI.COMM_SELF, form, {"scalar_type": dtype.type}, options)
             compiled.ufl_form = None  # it would keep its mesh alive
             return _KERNELS.setdefault(key, compiled)
         except TimeoutError:

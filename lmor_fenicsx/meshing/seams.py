@@ -1,7 +1,7 @@
 """Joining subdomains that were meshed apart: which unknowns they share, and which are fixed."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from dolfinx import fem
@@ -46,6 +46,12 @@ class Rim:
         at, on = (grid.holds(label, x, self.margin) for x in (self.places, self.centres))
         unknowns = self.places[at], self.conditions[at], self.values[at], self.doubtful[at]
         return Rim(*unknowns, self.facets[on], self.centres[on], self.cut[on], self.margin)
+
+    def on_cuts(self, grid: Grid, label: int) -> "Rim":
+        """Likewise, but with only those facets that the other box must have too."""
+        part = self.towards(grid, label)
+        cut = part.cut
+        return replace(part, facets=part.facets[cut], centres=part.centres[cut], cut=cut[cut])
 
 
 @dataclass(frozen=True)

@@ -135,7 +135,8 @@ def _levels(
         steps.extend([(thickness / count, filling)] * count)
 
     # Fields fall off with the distance from the board, so the air's voxels double in thickness.
-    growing = 2.0 ** np.arange(math.ceil(math.log2((air or 0) / thickest + 1)))
+    first = min(thickest, stackup.layers[1].thickness, stackup.layers[-2].thickness)
+    growing = 2.0 ** np.arange(math.ceil(math.log2((air or 0) / first + 1)))
     in_air = [(float(step), None) for step in (air or 0) * growing / (growing.sum() or 1)]
     steps += in_air[::-1]
     for layer in stackup.layers[::-1]:

@@ -13,6 +13,9 @@ from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.pcb.board import Board, Hole, polygons
 from lmor_fenicsx.pcb.lattice import Lattice, Window
 
+_TILE = 64
+"""Columns along a side of the squares that are sampled at once."""
+
 
 class Shapes:
     """Plane shapes that can be sampled on any window, at a cost that goes with the window."""
@@ -25,9 +28,22 @@ class Shapes:
         self.shapes = np.array(shapes, dtype=object)
         shapely.prepare(self.shapes)
         self.tree = shapely.STRtree(self.shapes)
+        self._tiles: dict[tuple[int, int], Array] = {}
 
     def sample(self, window: Window) -> Array:
         """For each column, the number of the last shape that has it, or −1."""
+        x, y = window
+        rows, columns = (range(w.start // _TILE, (w.stop - 1) // _TILE + 1) for w in window)
+        tiles = np.vstack([np.hstack([self._tile(i, j) for j in columns]) for i in rows])
+        return tiles[x.start % _TILE :, y.start % _TILE :][: x.stop - x.start, : y.stop - y.start]
+
+    def _tile(self, i: int, j: int) -> Array:
+        if (i, j) not in self._tiles:
+            x, y = (slice(k * _TILE, (k + 1) * _TILE) for k in (i, j))
+            self._tiles[i, j] = self._sample((x, y))
+        return self._tiles[i, j]
+
+    def _sample(self, window: Window) -> Array:
         lattice = self._lattice
         x, y = lattice.centres(window)
         dx, dy = lattice.pitch

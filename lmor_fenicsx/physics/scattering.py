@@ -98,22 +98,35 @@ def s_parameters(
     """
     if not (isinstance(equation, Equation) and equation.ports):
         raise LmorError("S-parameters need ports; pass the result of maxwell(..., ports=[...]).")
+    values, ports = read_frequencies(frequencies), equation.ports
+    scales = np.sqrt([[dispersion(port.cutoff, f) for port in ports] for f in values])
+    points = [equation.excitation(f, j + 1) for f in values for j in range(len(ports))]
+    references = np.array([p.resistance if isinstance(p, LumpedPort) else 1 for p in ports], float)
+    comm = equation.a[0][1].arguments()[0].ufl_function_space().mesh.comm
+    return create_scattering(values, problem.sweep(points, tol=tol), references, comm, scales)
+
+
+def read_frequencies(frequencies: Any) -> list[float]:
+    """A user's frequencies, checked."""
     values = list(frequencies) if isinstance(frequencies, Iterable) else []
     if not (values and all(map(is_positive, values)) and (np.diff(values) > 0).all()):
         raise LmorError("`frequencies` must be a rising list of positive numbers, in hertz.")
-    ports, count = equation.ports, len(equation.ports)
-    scales = np.sqrt([[dispersion(port.cutoff, f) for port in ports] for f in values])
+    return values
+
+
+def create_scattering(
+    frequencies: Sequence[float],
+    solutions: Sequence[Any],
+    references: Array,
+    comm: MPI.Comm,
+    scales: Array | float = 1.0,
+) -> Scattering:
+    """From the solutions for each port at each frequency, whose outputs `scales` make waves of."""
+    count = len(references)
     names = [f"port {j + 1}" for j in range(count)]
-    flat = problem.sweep(
-        [equation.excitation(f, j + 1) for f in values for j in range(count)], tol=tol
-    )
-    if not set(names) <= flat[0].outputs.keys():
+    if not set(names) <= solutions[0].outputs.keys():
         raise LmorError("The problem lacks the ports' outputs; create it with `**equation`.")
-    waves = np.array([[each.outputs[name] for name in names] for each in flat], complex)
-    return Scattering(
-        np.array(values, float),
-        scales[:, :, None] * waves.reshape(-1, count, count).transpose(0, 2, 1) - np.eye(count),
-        np.array([p.resistance if isinstance(p, LumpedPort) else 1 for p in ports], float),
-        [flat[k : k + count] for k in range(0, len(flat), count)],
-        equation.a[0][1].arguments()[0].ufl_function_space().mesh.comm,
-    )
+    outputs = np.array([[each.outputs[name] for name in names] for each in solutions], complex)
+    waves = np.asarray(scales)[..., None] * outputs.reshape(-1, count, count).transpose(0, 2, 1)
+    rows = [solutions[k : k + count] for k in range(0, len(solutions), count)]
+    return Scattering(np.array(frequencies, float), waves - np.eye(count), references, rows, comm)

@@ -3,11 +3,13 @@
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from lmor_fenicsx.decomposition.block import BlockSource, Entity, Functionals
+from lmor_fenicsx.enrichment.marking import doerfler
 from lmor_fenicsx.estimation.bound import Bound
 from lmor_fenicsx.estimation.pollution import with_pollution
 from lmor_fenicsx.linalg.dense import Array
@@ -24,9 +26,6 @@ from lmor_fenicsx.runtime.context import Context
 from lmor_fenicsx.runtime.exchange import merged
 from lmor_fenicsx.runtime.stage import Stage, key_of, logger
 from lmor_fenicsx.training.reduced_system import ReducedSolution
-
-TRAINING_SHARE = 0.3
-"""The training's tolerance over the user's. With it, enrichment is rarely needed."""
 
 FINEST_TRAINING = 1e-11
 """Below this, training would collect round-off."""
@@ -100,14 +99,18 @@ class Solver:
         )
 
     def solve(
-        self, training: Mapping[bool, Sequence[Weights]], requests: Sequence[Request], tol: float
+        self,
+        training: Mapping[bool, Sequence[Weights]],
+        requests: Sequence[Request],
+        tol: float,
+        inner: float,
     ) -> list[Answer]:
         """Answer the requests to a relative error of `tol`, where that can be had. Collective.
 
-        `training` holds the training weights by whether they are for a wave problem.
+        `training` holds the training weights by whether they are for a wave problem, and `inner`
+        is the training's tolerance.
         """
-        inner = self._context.options.training_tol or TRAINING_SHARE * tol
-        inner = max(float(inner), FINEST_TRAINING)
+        inner = max(inner, FINEST_TRAINING)
         self.operators.update()
         self._cleaner.remember([(r.weights, r.load_weights, self._norm(r)) for r in requests], tol)
         answers: dict[int, Answer] = {}
@@ -124,12 +127,20 @@ class Solver:
             if len(good) < len(attempts):
                 # What the worst parameter gains serves the others too.
                 worst = max(attempts, key=lambda k: attempts[k].accuracy.error)
+                if self.spaces.outdated:
+                    self.spaces.catch_up(self._at_fault(attempts[worst].bound))
+                    continue
                 last, steps = self._improve(frame, requests[worst], attempts[worst], tol, inner)
                 answers |= self._answers({worst: last}, steps)
         self._note([requests[k] for k in sorted(answers) if answers[k].accuracy.error <= tol], tol)
         if any(answer.steps for answer in answers.values()):
             self._uphold(frame, inner)
         return [answers[k] for k in range(len(requests))]
+
+    def _at_fault(self, bound: Bound) -> list[Entity]:
+        """The inner entities of the patches in which nearly all of a bound arises."""
+        patches = compress(self.operators.topology.patches.values(), doerfler(bound.patches, 0.99))
+        return [entity for patch in patches for entity in patch.inner]
 
     def _note(self, requests: Sequence[Request], tol: float) -> None:
         """Keep the latest requests that were met since the last edit, with their tolerances."""

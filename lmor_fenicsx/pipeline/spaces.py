@@ -27,6 +27,7 @@ class Label:
     """What all ranks know of a set of vectors."""
 
     token: str
+    unknowns: int
     count: int
     tol: float
 
@@ -52,6 +53,7 @@ class Spaces:
         enriched: By interface, or by `(label,)` for a cell space. Kept while the key stands.
         bases: By interface: an orthonormal basis of all three.
         cells: By subdomain.
+        outdated: The interfaces whose vectors were trained before an edit that reaches them.
         system: The reduced system on the current spaces.
     """
 
@@ -70,12 +72,18 @@ class Spaces:
         self.cells: Stage[int, CellSpace, Projection] = stage(
             "cell_bases", single, lambda space: space.projection
         )
+        self.outdated: set[Entity] = set()
+        self._due: set[Entity] = set()
 
     def prepare(self, frame: Frame, tol: float) -> None:
         """Bring everything up to date. Spaces trained to a tighter tolerance are kept."""
         self._train(frame, tol)
         self._prove(frame)
         self._complete(frame, tol, "enriched")
+
+    def catch_up(self, entities: Iterable[Entity]) -> None:
+        """Have the next `prepare` train those of these that are outdated, or else all that are."""
+        self._due = self.outdated.intersection(entities) or self.outdated
 
     def prepare_unproven(self, frame: Frame, tol: float, cell_tol: float) -> None:
         """For a study of training alone: no vectors from the constants or from enrichment."""
@@ -154,7 +162,18 @@ class Spaces:
                 self._options.training,
             )
 
+        if self._options.retraining == "as_needed":
+            known, labels = self.trained.keys, self.trained.summaries
+            self.outdated = {
+                entity
+                for entity, key in keys.items()
+                if known.get(entity, key) != key
+                and labels[entity].unknowns == self._size(entity)
+                and labels[entity].tol <= tol
+            } - self._due
+            keys = {**keys, **{entity: known[entity] for entity in self.outdated}}
         self.trained.update(keys, plan, accept=lambda label: label.tol <= tol)
+        self._due = set()
 
     def _train_cells(self, frame: Frame, tol: float) -> None:
         operators, method = self._operators, self._options.training
@@ -250,7 +269,7 @@ class Spaces:
         def key(entity: Entity) -> str:
             return key_of(
                 "basis",
-                operators.keys(entity),
+                self.trained.keys[entity],
                 direction(typical, operators.terms(entity))[1],
                 self.trained.summaries[entity].token,
                 self.enriched.summaries[entity].token,
@@ -348,7 +367,7 @@ def _orthonormal_union(parts: list[Vectors], diagonal: Array) -> Vectors:
 
 
 def _label(vectors: Vectors) -> Label:
-    return Label(vectors.token, vectors.columns.shape[1], vectors.tol)
+    return Label(vectors.token, *vectors.columns.shape, vectors.tol)
 
 
 def _proof(constants: Constants) -> Proof:
