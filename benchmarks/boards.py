@@ -85,7 +85,7 @@ def moved_track(pitch=0.25, points=51, tol=1e-2):
     seconds *= len(frequencies) / len(sample)
     for name, step in zip(("first", "edit"), steps, strict=True):
         print(
-            f"{name}: {step['seconds']:.1f} s, ratio {seconds / step['seconds']:.2f}; {step['work']}"
+            f"{name}: {step['seconds']:.1f} s, ratio {seconds / step['seconds']:.2f};", step["work"]
         )
     apart = np.abs(result[:: len(frequencies) // 4] - s).max()
     print(f"{fields.shape[-1]:,} unknowns. MUMPS, from {len(sample)} frequencies: {seconds:.1f} s")
@@ -157,18 +157,15 @@ def stub(board: Path, measurement: Path, pitch=0.185, output=Path("output")):
     print(f"{problem.budget}; peak {gigabytes():.2f} GB, {seconds:.0f} s")
     for low, high in ((0.2, 1.5), (1.5, 3), (3, 4.5), (4.5, 6)):
         band = (low * 1e9 <= frequencies) & (frequencies <= high * 1e9)
-        apart = np.abs(np.abs(ours) - np.abs(measured))[band]
-        print(
-            f"{low} to {high} GHz: |S11| differs by {apart.mean():.2f}, at most {apart.max():.2f}; S11 by up to {np.abs(ours - measured)[band].max():.2f}"
-        )
+        apart, whole = abs(abs(ours) - abs(measured))[band], abs(ours - measured)[band].max()
+        print(f"{low} to {high} GHz: |S11| differs by {apart.mean():.2f}, at most", end=" ")
+        print(f"{apart.max():.2f}; S11 by at most {whole:.2f}")
     figure = Figure(figsize=(9, 3.5), layout="constrained")
     size, phase = figure.subplots(1, 2)
     for name, s in (("measured", measured), ("computed", ours)):
         size.plot(frequencies / 1e9, np.abs(s), label=name)
         phase.plot(frequencies / 1e9, np.degrees(np.unwrap(np.angle(s))))
-        print(
-            f"{name}: |S11| peaks at {np.abs(s).max():.2f}, at {megahertz[np.abs(s).argmax()]:.0f} MHz"
-        )
+        print(f"{name}: |S11| peaks at {abs(s).max():.2f}, {megahertz[abs(s).argmax()]:.0f} MHz")
     size.set(xlabel="frequency / GHz", ylabel="|S11|")
     phase.set(xlabel="frequency / GHz", ylabel="phase / degrees")
     size.legend()

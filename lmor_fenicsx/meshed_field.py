@@ -38,15 +38,15 @@ class MeshedField:
         is_complex = any(comm.allgather(any(map(np.iscomplexobj, parts.values.values()))))
         self._dtype = np.dtype(complex if is_complex else dolfinx.default_scalar_type)
         self.unknowns: int = comm.allreduce(parts.unknowns)
-        self.cells: int = comm.allreduce(sum(len(mesh.cells) for mesh in parts.meshes.values()))
+        self.cells: int = comm.allreduce(parts.cells)
 
     def pieces(self) -> Iterator[tuple[int, SubdomainMesh, fem.Function]]:
         """The label, the mesh and the field of each of this rank's subdomains. Not collective.
 
         Each takes MPI communicators while it lives, so do not keep more than some dozens.
         """
-        for label, local in sorted(self._parts.meshes.items()):
-            tagged = create_subdomain_mesh(local, self._parts.groups)
+        for label in sorted(self._parts.meshes):
+            tagged = create_subdomain_mesh(self._parts.meshes[label], self._parts.groups)
             yield label, tagged, self._function(tagged.mesh, self._parts.values[label])
 
     def eval(self, points: ArrayLike) -> Array:

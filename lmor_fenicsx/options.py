@@ -42,6 +42,10 @@ class Options:
             with MUMPS, and "auto" takes the cheaper one for each patch.
         ranks_per_group: So many ranks share each local factorization. It must divide the size of
             the mesh's communicator.
+        reduced_solver: "updated" refactorizes what an edit changes, on one rank for each parameter.
+            "distributed" has MUMPS factorize on all ranks. "auto" does so for large systems.
+        memory: The most bytes of local results that a rank keeps in memory. The others wait in
+            temporary files, in the store's folder if there is one. None is no cap.
         seed: Varies the random vectors of the training.
         progress: Whether to draw progress bars. None draws them on a terminal.
     """
@@ -62,6 +66,8 @@ class Options:
     clean_up: bool = True
     local_solver: Literal["auto", "dense", "sparse"] = "auto"
     ranks_per_group: int = 1
+    reduced_solver: Literal["auto", "updated", "distributed"] = "auto"
+    memory: float | None = None
     seed: int = 0
     progress: bool | None = None
 
@@ -87,6 +93,10 @@ class Options:
             ),
             "clean_up": (isinstance(self.clean_up, bool), "True or False"),
             "ranks_per_group": (is_count(self.ranks_per_group, 1), "a positive count"),
+            "memory": (
+                self.memory is None or is_positive(self.memory),
+                "a number of bytes, such as 2e9",
+            ),
             "seed": (is_count(self.seed, 0), "a whole number, not negative"),
             "progress": (self.progress in (None, True, False), "True, False or None"),
         }

@@ -117,6 +117,7 @@ class ReducedProblem[Field](ABC):
                 answer.accuracy.error,
                 answer.accuracy.proven and answer.accuracy.floor <= tol,
                 dict(zip(self._output_names, answer.outputs.tolist(), strict=True)),
+                dict(zip(self._output_names, answer.output_errors.tolist(), strict=True)),
                 answer.sizes,
                 answer.indicators,
                 answer.steps,

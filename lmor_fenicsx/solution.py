@@ -16,6 +16,8 @@ class Solution[Field]:
         error: The relative error against the finite element solution on the same mesh.
         certified: Whether `error` is a proven upper bound, and not an estimate.
         outputs: The value of each output, by name.
+        output_errors: For each output, a proven bound of its absolute error against the finite
+            element solution's. It is infinite unless the form is an energy.
         basis_sizes: The number of reduced functions of each entity, named by the subdomains that
             share it. `(label,)` is a subdomain's cell space.
         indicators: Where the error arises: its share in each patch, named by its subdomains,
@@ -29,6 +31,7 @@ class Solution[Field]:
     error: float
     certified: bool
     outputs: Mapping[str, complex]
+    output_errors: Mapping[str, float]
     basis_sizes: Mapping[tuple[int, ...], int]
     indicators: Mapping[tuple[int, ...], float]
     steps: int

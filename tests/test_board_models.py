@@ -15,9 +15,10 @@ import lmor_fenicsx as lmor
 from lmor_fenicsx.__main__ import main
 from lmor_fenicsx.boards.signals import SignalProblem
 from lmor_fenicsx.boards.thermal import HeatProblem
-from lmor_fenicsx.pcb import read_board
+from lmor_fenicsx.pcb import Layer, Stackup, read_board
 from lmor_fenicsx.pcb.board import polygons
 from lmor_fenicsx.pcb.voxels import VoxelModel
+from lmor_fenicsx.toolbox.patches import Neighbourhood
 
 ROOT = Path(__file__).resolve().parents[1]
 DEMO = ROOT / "meshes" / "demo_board.kicad_pcb"
@@ -111,6 +112,62 @@ def test_signals_against_a_plain_solve(board):
     assert result.s[1, :, 0] == pytest.approx([outputs["port 1"] - 1, outputs["port 2"]], abs=1e-3)
     assert np.allclose(result.s, result.s.transpose(0, 2, 1), atol=1e-10)
     assert np.linalg.svd(result.s)[1].min() > 0.9 and np.linalg.svd(result.s)[1].max() < 1
+
+
+def test_a_port_reaches_past_a_plane_that_is_cut_away(board):
+    laminates = [Layer(f"laminate {k}", 0.4, 4.4, 0.02) for k in (1, 2)]
+    top, _, bottom = board.stackup.layers
+    stackup = Stackup([top, laminates[0], Layer("In1.Cu", 0.035), laminates[1], bottom])
+    layered = replace(board, stackup=stackup, net_copper={**board.net_copper, "In1.Cu": {}})
+    settings = {**LINE, "thickest": 0.4, "region": (101, 102.75, 105, 105.25)}
+    one, other = (
+        SignalProblem(each, ["J1.1"], (1e9, 1e9), **settings).s_parameters([1e9]).s
+        for each in (board, layered)
+    )
+    assert one == pytest.approx(other, abs=1e-6)
+
+
+def test_a_neighbourhoods_transfer_operator(board):
+    """It takes a plain solution's values on the outer cuts to those in the middle."""
+    problem = HeatProblem(board, {"J1": 1.0}, pitch=1, subdomains=(5, 4))
+    patch = Neighbourhood(problem.model, problem.forms, 8)
+    assert sorted(patch.blocks) == [2, 3, 4, 7, 8, 9, 12, 13, 14]
+    solution = problem.solve(tol=1e-7)
+    outer = {
+        entity: block.points[place]
+        for block in patch.blocks.values()
+        for entity, place in block.outline.slices.items()
+        if not patch.blocks.keys() >= set(entity)
+    }
+    points = np.vstack([outer[entity] for entity in sorted(outer, key=lambda e: (-len(e), e))])
+    with patch.transfer_operator() as T:
+        found = T.apply(solution.function.eval(points))[:, 0]
+    function = next(piece for label, _, piece in solution.function.pieces() if label == 8)
+    x, y, _ = function.function_space.tabulate_dof_coordinates().T
+    inside = (abs(x - 114) < 1.9) & (abs(y - 104.5) < 1.4)
+    assert np.sort(found) == pytest.approx(np.sort(function.x.array[inside]), rel=1e-6)
+    with pytest.raises(lmor.LmorError, match="pass 0 to 19"):
+        Neighbourhood(problem.model, problem.forms, 20)
+
+
+def test_the_a64_study_on_a_coarse_grid(mpirun, shared_data, tmp_path):
+    file = shared_data / "boards" / "olimex_A64_Rev_A.kicad_pcb"
+    script = ROOT / "demos" / "thesis" / "olimex.py"
+    mpirun(
+        1,
+        script,
+        file,
+        "decay",
+        "--small",
+        "--size",
+        20,
+        "--output",
+        tmp_path,
+        env={"PYTHONPATH": f"{ROOT}:{script.parent}"},
+    )
+    table = np.genfromtxt(tmp_path / "olimex_decay.csv", delimiter=",", names=True)
+    assert len(table) == 21 and (table["sigma"] < table["estimate"]).all()
+    assert table["sigma"][-1] < 0.1 * table["sigma"][0]
 
 
 def test_a_microstrips_impedance_and_delay(board):

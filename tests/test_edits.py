@@ -5,6 +5,7 @@ import io
 import logging
 import sys
 import tracemalloc
+from argparse import Namespace
 from contextlib import redirect_stderr
 
 import numpy as np
@@ -14,7 +15,7 @@ from dolfinx import default_scalar_type as scalar
 from dolfinx import fem
 
 import lmor_fenicsx as lmor
-from lmor_fenicsx.runtime import context, store
+from lmor_fenicsx.runtime import context, stage, store
 from models import check, counts, disc, facet_tags, heat, side, square, two_materials
 
 
@@ -43,6 +44,42 @@ def test_a_coefficient(model):
     assert solution.work.where["assemblies"] == (12,)
     assert solution.work.trainings == 12  # its own four interfaces, and the eight that meet them
     assert counts(problem.solve()) == [0] * 5
+
+
+def test_retraining_as_needed(model):
+    problem = solved(model, options=lmor.Options(retraining="as_needed"))
+    model.sigma.x.array[disc(model.sigma, (0.5, 0.5), 0.05)] *= 1.01
+    solution = problem.solve()
+    check(model, solution, 1e-3)
+    assert counts(solution)[:3] == [1, 0, 1]
+    assert counts(problem.solve()) == [0] * 5
+    check(model, problem.solve(tol=1e-6), 1e-6)
+
+
+def test_retraining_catches_up_where_the_old_spaces_fail():
+    model = heat(square(90))
+    problem = solved(model, options=lmor.Options(retraining="as_needed"))
+    model.sigma.x.array[disc(model.sigma, (0.4, 0.5), 0.05)] = 1e6
+    solution = problem.solve()
+    check(model, solution, 1e-3)
+    assert (11, 12) in solution.work.where["trainings"] and solution.work.enrichments == 0
+
+
+def test_an_edit_makes_only_nearby_keys_again(monkeypatch):
+    made, sha = [], stage.hashlib.sha256
+    monkeypatch.setattr(
+        stage, "hashlib", Namespace(sha256=lambda text: made.append(1) or sha(text))
+    )
+    totals = []
+    for count in (10, 16):
+        model = heat(square(3 * count))
+        problem = model.problem((count, count))
+        for _ in range(3):  # the second call still looks at all that the first has made
+            made.clear()
+            model.sigma.x.array[disc(model.sigma, (4.5 / count,) * 2, 0.3 / count)] *= 2
+            problem.solve()
+        totals.append(len(made))
+    assert 0 < totals[1] <= 1.1 * totals[0]
 
 
 def test_a_constant_reaches_only_its_integral(model):

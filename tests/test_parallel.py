@@ -32,6 +32,12 @@ def test_four_ranks_in_groups_of_one_two_and_four(mpirun):
     assert min(results["2"]["shared"]) > 0 and min(results["4"]["shared"]) > 0
 
 
+def test_the_reduced_system_on_all_ranks(mpirun):
+    updated, distributed = json.loads(mpirun(3, "ranks.py", "distributed")).values()
+    assert (updated["ranks"], distributed["ranks"]) == (0, 3)
+    assert distributed["error"] == pytest.approx(updated["error"], rel=1e-6)
+
+
 def test_two_problems_on_halves_of_the_world(mpirun):
     results = json.loads(mpirun(4, "ranks.py", "subcommunicator"))
     assert results[0] == results[2] != results[1] == results[3]

@@ -1,6 +1,6 @@
 """A subdomain as the method sees it: matrices, and which unknowns it shares with whom."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, lru_cache
 from typing import Any, Protocol
 
@@ -106,6 +106,11 @@ class Functionals:
 
     rows: Array
 
+    @property
+    def present(self) -> Array:
+        """The outputs that the free unknowns feed."""
+        return np.flatnonzero(self.rows[:, :-1].any(axis=1))
+
 
 class BlockSource(Protocol):
     """Where blocks come from. All methods are collective, and deliver to a subdomain's owner."""
@@ -115,11 +120,13 @@ class BlockSource(Protocol):
     def keys(self) -> dict[int, tuple[str, str]]:
         """For all subdomains, hashes of what the block and the functionals now depend on."""
 
-    def blocks(self, labels: list[int]) -> dict[int, Block]:
-        """Assemble the subdomains that this rank asks for."""
+    def blocks(self, labels: list[int]) -> Callable[[int], Block]:
+        """A local function that gives, once each, the blocks that this rank asks for."""
 
-    def functionals(self, blocks: Mapping[int, Block]) -> dict[int, Functionals]:
-        """Assemble the outputs for these blocks."""
+    def functionals(
+        self, labels: list[int], blocks: Mapping[int, Block]
+    ) -> Callable[[int], Functionals]:
+        """Likewise for the outputs on these blocks."""
 
     def field_builder(self) -> Any:
         """A function from {label: values of all its unknowns} to a field, valid after edits."""

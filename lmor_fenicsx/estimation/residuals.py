@@ -1,10 +1,13 @@
 """The offline part of the estimator: small matrices whose products give the residual's norms.
 
 On a subdomain the residual is `Z x`, where `Z` holds each term's matrix applied to the reduced
-functions, then the loads, and `x` holds the matching products of thetas and coefficients.
+functions, then the loads and outputs, and `x` holds the matching products of thetas and
+coefficients.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import compress, count
+from typing import Any
 
 import numpy as np
 
@@ -47,12 +50,20 @@ class PatchResidual:
 
 
 def residual_coefficients(
-    outline: Outline, coefficients: Array, weights: Array, load_weights: Array
+    outline: Outline, outputs: Sequence[int], coefficients: Array, weights: Array, loads: Array
 ) -> Array:
-    """`x` for k parameters, from the coefficients (n, k) and both forms' weights (terms, k)."""
-    terms = np.flatnonzero(outline.terms[:-1])
-    loads = load_weights[np.flatnonzero(outline.loads)]
-    return np.vstack([*(-weights[term] * coefficients for term in terms), loads])
+    """`x` for k solutions.
+
+    Args:
+        outline: The subdomain.
+        outputs: Those that are among its functionals.
+        coefficients: (n, k).
+        weights: (terms, k) the thetas of `a`.
+        loads: (terms and outputs, k) those of `L`, and then each output's weight as a load.
+    """
+    terms = compress(weights, outline.terms[:-1])
+    rows = [*compress(count(), outline.loads), *(len(outline.loads) + k for k in outputs)]
+    return np.concatenate([*(-weight * coefficients for weight in terms), loads[rows]])
 
 
 class CellFunctionals:
@@ -62,16 +73,18 @@ class CellFunctionals:
         block: The subdomain.
         space: Its reduced functions.
         in_product: Whether the energy is the product, and no combination of the terms of `a`.
+        outputs: (the block's functions, k) further loads.
     """
 
-    def __init__(self, block: Block, space: CellSpace, in_product: bool) -> None:
+    def __init__(self, block: Block, space: CellSpace, in_product: bool, outputs: Array) -> None:
         self._block, self._space = block, space
         outline, functions = block.outline, space.functions
         self._exact = space.projection.tol == 0
-        rows = slice(outline.interior if self._exact else 0, -1)
+        self._solved = self._exact and not outputs[: outline.interior].any()
+        rows = slice(outline.interior if self._solved else 0, -1)
         self._terms = np.flatnonzero(outline.terms[:-1]).tolist()
         parts = [block.matrices[term][rows] @ functions for term in self._terms]
-        parts.append(block.loads[rows, np.flatnonzero(outline.loads)])
+        parts += [block.loads[rows, np.flatnonzero(outline.loads)], outputs[rows]]
         self._count = sum(part.shape[1] for part in parts)
         self._in_product = in_product and not self._exact
         if self._in_product:
@@ -81,7 +94,7 @@ class CellFunctionals:
 
     def split(self, norm: Weights) -> CellResidual:
         """The residual's parts in the energy with the given weights."""
-        if self._exact:  # the Galerkin solution leaves no residual in the interior
+        if self._solved:  # the Galerkin solution leaves no residual in the interior
             return CellResidual(np.zeros((0, self._count)), self._columns, 0.0)
         block, functions, wanted = self._block, self._space.functions, slice(self._count)
         interior, matrix, n = block.outline.interior, block.matrix(norm), functions.shape[1]
@@ -90,9 +103,11 @@ class CellFunctionals:
             factor, solved = riesz_factor(solve, basis)
         coupled = matrix[interior:-1, :interior] @ solved
         skeleton = self._columns[interior:, wanted] - coupled @ mixture[:, wanted]
+        if self._exact:
+            return CellResidual(factor @ mixture, skeleton, 0.0)
 
         # The energy's matrix shows in the interior how far a function is from harmonic.
-        images = mixture[:, self._count :]
+        images: Any = mixture[:, self._count :]
         if not self._in_product:
             images = sum(norm[q] * mixture[:, k * n : k * n + n] for k, q in enumerate(self._terms))
         traces, cells = np.split(images[:, :-1], [n - self._space.projection.cells - 1], axis=1)
@@ -107,6 +122,13 @@ class CellFunctionals:
         """The interior part of `Z` in a basis. Energies with like diagonals share one."""
         block, interior = self._block, self._block.outline.interior
         own, common = block.diagonal(norm)[:interior], block.diagonals[:, :interior].sum(axis=0)
+        if self._exact:  # the extensions solve the equation there, so their columns are zero
+            n, cells = self._space.functions.shape[1], self._space.projection.cells
+            used = np.r_[n - 1 - cells : n - 1, n : self._count]
+            basis, part = expansion(self._columns[:interior, used], own)
+            mixture = np.zeros((len(part), self._count), part.dtype)
+            mixture[:, used] = part
+            return basis, mixture
         ratios = own / common
         if interior and ratios.max() > 100 * ratios.min():
             return expansion(self._columns[:interior], own)

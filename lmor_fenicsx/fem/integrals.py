@@ -82,12 +82,16 @@ class PiecewiseForm:
             moved: A mask of the cells whose coordinates changed.
         """
         labels: set[int] = set()
+        owned = self._pieces.labels
         for region in self.regions:
             if any(id(constant) in changes for constant in region.constants):
                 labels |= region.entities.keys()
             masks = [changes.get(id(function)) for function in region.coefficients]
             for mask in (mask for mask in (*masks, moved) if mask is not None):
-                labels |= {d for d, rows in region.entities.items() if mask[rows[:, ::2]].any()}
+                near = set(region.entities)
+                if region.measure != "interior_facet":  # whose second cell may be anyone's
+                    near &= set(np.unique(owned[mask[: len(owned)]]).tolist())
+                labels |= {d for d in near if mask[region.entities[d][:, ::2]].any()}
         return labels
 
     def hashes(self, label: int) -> dict[str, Array]:

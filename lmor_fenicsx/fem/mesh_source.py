@@ -88,7 +88,7 @@ class MeshSource:
             self._edited = set()
         return dict(sorted(self._keys.items()))
 
-    def blocks(self, labels: list[int]) -> dict[int, Block]:
+    def blocks(self, labels: list[int]) -> Callable[[int], Block]:
         """Assemble the subdomains that this rank asks for."""
         parts, count = self._assemble(self._terms, labels), self._matrix_count
 
@@ -97,14 +97,14 @@ class MeshSource:
             unknowns = self._layouts[label].unknowns
             return create_block(unknowns, *self._lifts[label], terms[:count], terms[count:])
 
-        return self._each(labels, create)
+        return create
 
-    def functionals(self, blocks: Mapping[int, Block]) -> dict[int, Functionals]:
-        """Assemble the outputs for these blocks."""
-        parts = self._assemble(self._outputs, list(blocks))
-        return self._each(
-            blocks, lambda d: create_functionals(self._layouts[d].unknowns, blocks[d], parts[d])
-        )
+    def functionals(
+        self, labels: list[int], blocks: Mapping[int, Block]
+    ) -> Callable[[int], Functionals]:
+        """Assemble their outputs."""
+        parts = self._assemble(self._outputs, labels)
+        return lambda d: create_functionals(self._layouts[d].unknowns, blocks[d], parts.pop(d))
 
     def field_builder(self) -> Callable[[Mapping[int, Array]], fem.Function]:
         """A collective function from the subdomains' values, in today's order, to a Function."""

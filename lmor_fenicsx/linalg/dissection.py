@@ -34,7 +34,7 @@ def dissect(groups: Mapping[int, Sequence[Group]], members: Collection[int] | No
         sorted({number[d] for group in groups[label] for d in group if d != label and d in number})
         for label in labels
     ]
-    sides = np.zeros(len(labels))
+    sides: Array = np.zeros(len(labels))
     if any(graph):
         starts = np.cumsum([0, *map(len, graph)])
         adjacency = pymetis.CSRAdjacency(starts, np.array([k for row in graph for k in row]))

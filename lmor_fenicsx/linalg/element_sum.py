@@ -6,6 +6,7 @@ the unknowns that belong to one element alone, and then go up the tree of `disse
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from operator import is_
 from typing import Any
 
@@ -69,7 +70,6 @@ class Stack:
         used = [q for q, each in enumerate(zip(*terms.values(), strict=True)) if _any(each)]
         given = [matrix for each in terms.values() for matrix in each if matrix is not None]
         self._used, self.is_real = used, not any(map(np.iscomplexobj, given))
-        self._values = np.zeros((len(used), len(terms), n, n), float if self.is_real else complex)
         self._places = np.full((len(terms), n), self._all.size + 1)
         self._places[:, -1] = self._all.size
         self.slots = []
@@ -77,14 +77,20 @@ class Stack:
             own = Numbering({group: sizes[group] for group in (*groups[d], (d,))})
             slot = np.r_[:count, self.shared : self.shared + sizes[d,], n - 1]
             self._places[row, slot[:-1]] = own.within(self._all.starts)
-            for values, q in zip(self._values, used, strict=True):
-                if terms[d][q] is not None:
-                    values[row, slot[:, None], slot] = terms[d][q]
             self.slots.append(slot)
-        at = self._places[:, : self.shared].clip(max=self.outer.size)
-        self._entries = (at[:, :, None] * (self.outer.size + 1) + at[:, None, :]).ravel()
         self._combined: dict[Weights, Array] = {}
         self._condensed: tuple[Array, _Condensed] | None = None
+
+    @cached_property
+    def _values(self) -> Array:
+        """(terms present, elements, n, n), made on the ranks that solve."""
+        shape = len(self._used), *self._places.shape, self._places.shape[1]
+        values = np.zeros(shape, float if self.is_real else complex)
+        for row, (matrices, slot) in enumerate(zip(self.terms.values(), self.slots, strict=True)):
+            for k, term in enumerate(self._used):
+                if matrices[term] is not None:
+                    values[k, row, slot[:, None], slot] = matrices[term]
+        return values
 
     def places(self, whole: Numbering) -> Array:
         """(elements, n) the unknowns. The constant comes after all others, and then the padding."""
@@ -115,7 +121,9 @@ class Stack:
             upper = inverse @ values[:, private, shared]
             schur = np.zeros((self.outer.size + 1,) * 2, values.dtype)
             parts = values[:, shared, shared] - lower @ upper
-            np.add.at(schur.reshape(-1), self._entries, parts.ravel())
+            at = self._places[:, shared].clip(max=self.outer.size)
+            entries = at[:, :, None] * len(schur) + at[:, None, :]
+            np.add.at(schur.reshape(-1), entries.ravel(), parts.ravel())
             self._condensed = values, _Condensed(inverse, lower, upper, schur[:-1, :-1])
         return self._condensed[1]
 
@@ -171,7 +179,7 @@ class Layout:
         self.padded = [stack.places(numbering) for stack in self.stacks]
         self.shared = [p[:, : s.shared] for s, p in zip(self.stacks, self.padded, strict=True)]
         self.private = [p[:, s.shared : -1] for s, p in zip(self.stacks, self.padded, strict=True)]
-        self.places = {
+        self.places: dict[int, Array] = {
             label: row[slot]
             for stack, padded in zip(self.stacks, self.padded, strict=True)
             for label, row, slot in zip(stack.terms, padded, stack.slots, strict=True)

@@ -49,6 +49,7 @@ class Parts:
         element: The field's element.
         meshes: By subdomain.
         unknowns: How many unknowns this rank counts as its own.
+        cells: How many cells it has.
         values: By subdomain, in the order of the element's space on the mesh.
     """
 
@@ -57,6 +58,7 @@ class Parts:
     element: Any
     meshes: Mapping[int, LocalMesh]
     unknowns: int
+    cells: int
     values: Mapping[int, Array]
 
 
@@ -83,8 +85,8 @@ class LocalSource:
         self.owners: Mapping[int, int] = share_out(
             dict.fromkeys(range(len(self._grid)), 1.0), context.leaders
         )
-        self._meshes: Stage[int, LocalMesh, tuple[str, str]] = Stage(
-            context, "meshes", lambda d: (d,), self.owners, lambda m: (m.token, m.cell_type)
+        self._meshes: Stage[int, LocalMesh, tuple[str, str, int]] = Stage(
+            context, "meshes", lambda d: (d,), self.owners, _summary
         )
         self._groups: tuple[Group, ...] = ()
         self._descriptions: dict[int, Description] = {}
@@ -92,7 +94,7 @@ class LocalSource:
         self._keys: dict[int, tuple[str, str]] = {}
         self._kept: dict[int, Statement] = {}
         self._alive: weakref.WeakSet[Any] = weakref.WeakSet()
-        self._seen: dict[int, tuple[str, str]] = {}
+        self._seen: dict[int, tuple[str, str, int]] = {}
         self._fingerprint = ""
         # An edit stays noted until its keys are made, so a failed call loses nothing.
         self._edited: set[int] = set()
@@ -109,7 +111,7 @@ class LocalSource:
         now = self._meshes.summaries
         self._edited |= {d for d in {*now, *self._seen} if now.get(d) != self._seen.get(d)}
         self._seen = dict(now)
-        if len(types := {cell_type for _, cell_type in now.values()}) != 1:
+        if len(types := {cell_type for _, cell_type, _ in now.values()}) != 1:
             raise LmorError(
                 f"The subdomains have cells of the types {sorted(types)}; use a single type."
                 if types
@@ -138,24 +140,26 @@ class LocalSource:
             self._edited = set()
         return dict(sorted(self._keys.items()))
 
-    def blocks(self, labels: list[int]) -> dict[int, Block]:
-        """Assemble the subdomains that this rank asks for."""
+    def blocks(self, labels: list[int]) -> Callable[[int], Block]:
+        """A function that assembles a subdomain."""
 
         def create(label: int) -> Block:
             joined = self._joined[label]
             parts = self._statement(label).assemble()
             return create_block(joined.unknowns, joined.fixed, joined.lift, *parts)
 
-        return self._each(labels, create)
+        return create
 
-    def functionals(self, blocks: Mapping[int, Block]) -> dict[int, Functionals]:
-        """Assemble the outputs for these blocks."""
+    def functionals(
+        self, labels: list[int], blocks: Mapping[int, Block]
+    ) -> Callable[[int], Functionals]:
+        """A function that assembles a subdomain's outputs."""
 
         def create(label: int) -> Functionals:
             parts = self._statement(label).outputs.assemble(0)
             return create_functionals(self._joined[label].unknowns, blocks[label], parts)
 
-        return self._each(blocks, create)
+        return create
 
     def field_builder(self) -> Callable[[Mapping[int, Array]], Any]:
         """A function from the subdomains' values, in today's order, to a field."""
@@ -169,7 +173,9 @@ class LocalSource:
             for entity, (at, _, _) in joined.unknowns.shared.items()
             if entity[0] != label
         )
-        model = self._grid, self._groups, element, dict(self._meshes.results), count
+        meshes = self._meshes.results.copy()
+        cells = sum(self._meshes.summaries[label][2] for label in meshes)
+        model = self._grid, self._groups, element, meshes, count, cells
         return lambda values: field(Parts(*model, {d: v[places[d]] for d, v in values.items()}))
 
     def _update_meshes(self) -> None:
@@ -230,7 +236,7 @@ class LocalSource:
         return self._each(self._mine(labels), key)
 
     def _mine(self, labels: set[int]) -> list[int]:
-        return sorted(labels & self._meshes.results.keys())
+        return sorted(label for label in labels if label in self._meshes.results)
 
     def _each[T](self, labels: Collection[int], compute: Callable[[int], T]) -> dict[int, T]:
         results = {}
@@ -239,6 +245,10 @@ class LocalSource:
                 with located((label,)):
                     results[label] = compute(label)
         return results
+
+
+def _summary(mesh: LocalMesh) -> tuple[str, str, int]:
+    return mesh.token, mesh.cell_type, len(mesh.cells)
 
 
 def _sample_mesh(cell_type: str, groups: Sequence[Group]) -> LocalMesh:

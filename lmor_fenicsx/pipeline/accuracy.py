@@ -1,5 +1,6 @@
-"""From the bound on the residual to the relative error that is reported."""
+"""From the bound on the residual to the errors that are reported."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.estimation.bound import Bound, round_off, shift_factor
 from lmor_fenicsx.estimation.relative import classic_relative, new_relative
+from lmor_fenicsx.linalg.dense import EPS, Array
 from lmor_fenicsx.options import Options
 from lmor_fenicsx.training.reduced_system import ReducedSolution
 
@@ -80,3 +82,27 @@ def assess(
     ratio = new_relative if options.relative == "new" else classic_relative
     error, floor = ratio(total, solution.norm), ratio(floor, solution.norm)
     return Accuracy(error, floor, exhausted, proven, resonant=resonant)
+
+
+def output_errors(
+    solution: ReducedSolution, bound: Bound, duals: Sequence[Bound], rows: Array
+) -> Array:
+    """Bounds of the outputs' absolute errors; infinite where no dual problem was solved.
+
+    With the dual solution `z`, `l(u − ũ) = a(u − ũ, z − z̃) + r(z̃)`. The last term is round-off.
+
+    Args:
+        solution: The reduced solution, with the reduced `z̃`.
+        bound: Of `‖u − ũ‖` in energy.
+        duals: Of each `‖z − z̃‖`.
+        rows: The outputs on the reduced coefficients.
+    """
+    if not solution.duals:
+        return np.full(len(rows), np.inf)
+    condition = solution.condition
+    shift, floor = shift_factor(condition), round_off(solution.magnitude, condition)
+    errors = 16 * EPS * np.abs(rows) @ np.abs(solution.coefficients)
+    for k, (dual, (_, norm, magnitude)) in enumerate(zip(duals, solution.duals, strict=True)):
+        missed = dual.total * shift + round_off(magnitude, condition)
+        errors[k] += (bound.total * shift + floor) * missed + floor * (norm + missed)
+    return errors

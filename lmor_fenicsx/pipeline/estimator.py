@@ -22,6 +22,7 @@ from lmor_fenicsx.linalg.dense import Array, adjoint
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.pipeline.frame import Frame
 from lmor_fenicsx.pipeline.operators import Directed, Operators, first
+from lmor_fenicsx.pipeline.outputs import Outputs
 from lmor_fenicsx.pipeline.spaces import Spaces
 from lmor_fenicsx.runtime.stage import Stage, key_of
 
@@ -37,8 +38,8 @@ _BOUNDS: dict[str, Callable[..., Bound]] = {
 class Estimator:
     """Prepares the residual's norms for a reference when it is first used. All is collective."""
 
-    def __init__(self, operators: Operators, spaces: Spaces) -> None:
-        self._operators, self._spaces = operators, spaces
+    def __init__(self, operators: Operators, spaces: Spaces, outputs: Outputs) -> None:
+        self._operators, self._spaces, self._outputs = operators, spaces, outputs.functionals
         self._cells: Stage[Directed, CellResidual, float] = operators.stage(
             "residuals", first, lambda residual: residual.defect, cheap=True
         )
@@ -52,8 +53,9 @@ class Estimator:
         patches = operators.topology.patches
         references = frame.references
 
-        def token(label: int) -> tuple[str, str]:
-            return operators.blocks.keys[label], spaces.cells.summaries[label].token
+        def token(label: int) -> tuple[str, str, str]:
+            outputs = self._outputs.keys[label] if self._fed(frame, label) else ""
+            return operators.blocks.keys[label], spaces.cells.summaries[label].token, outputs
 
         def cell_keys(label: int) -> dict[Directed, str]:
             units = operators.distinct((label,), references)
@@ -67,7 +69,10 @@ class Estimator:
             @lru_cache(maxsize=1)  # a subdomain's items come one after the other
             def functionals(label: int) -> CellFunctionals:
                 block, space = operators.blocks.results[label], spaces.cells.results[label]
-                return CellFunctionals(block, space, frame.kind == "product")
+                outputs = block.loads[:, :0]
+                if fed := list(self._fed(frame, label)):
+                    outputs = adjoint(self._outputs.results[label].rows[fed])
+                return CellFunctionals(block, space, frame.kind == "product", outputs)
 
             return lambda item: functionals(item[0]).split(item[1])
 
@@ -86,11 +91,11 @@ class Estimator:
 
             return combine
 
-        keys = operators.table(self._cells).several(operators.outlines, cell_keys, references)
+        keys = operators.table(self._cells).several(operators.outlines, cell_keys, frame)
         self._cells.update(
             keys, plan_cells, needed=lambda item: item[1] in operators.distinct(first(item), wanted)
         )
-        keys = operators.table(self._patches).several(patches, patch_keys, references)
+        keys = operators.table(self._patches).several(patches, patch_keys, frame)
         self._patches.update(
             keys, plan_patches, needed=lambda item: item[1] in operators.distinct(item[0], wanted)
         )
@@ -100,10 +105,13 @@ class Estimator:
         frame: Frame,
         reference: Weights,
         weights: Sequence[Weights],
-        load_weights: Sequence[Weights],
+        load_weights: Sequence[Array],
         coefficients: Sequence[Array],
     ) -> list[Bound]:
-        """The bounds for several solutions that share a prepared reference."""
+        """The bounds for several solutions that share a prepared reference.
+
+        In an energy, the load weights go on with one for each output.
+        """
         operators, system = self._operators, self._spaces.system
         outlines, patches = system.outlines, operators.topology.patches
         cells = {label: direction(reference, o.terms) for label, o in outlines.items()}
@@ -114,14 +122,14 @@ class Estimator:
             solutions = np.array(coefficients).T
             x = {
                 label: residual_coefficients(
-                    o, solutions[system.places[label]], thetas, load_thetas
+                    o, self._fed(frame, label), solutions[system.places[label]], thetas, load_thetas
                 )
                 for label, o in outlines.items()
             }
             norms = np.zeros((len(patches) + len(outlines), len(weights)))
             for row, (name, (scale, unit)) in enumerate(units.items()):
                 if (patch := self._patches.results.get((name, unit))) is not None:
-                    stacked = np.vstack([x[label] for label in name])
+                    stacked = np.concatenate([x[label] for label in name])
                     norms[row] = self._norms(patch.factor, stacked) / np.sqrt(scale)
             for row, (label, (scale, unit)) in enumerate(cells.items(), len(patches)):
                 if (cell := self._cells.results.get((label, unit))) is not None:
@@ -143,6 +151,10 @@ class Estimator:
                 )
                 for k, each in enumerate(weights)
             ]
+
+    def _fed(self, frame: Frame, label: int) -> tuple[int, ...]:
+        """The outputs that are loads of dual problems in a subdomain."""
+        return self._outputs.summaries.get(label, ()) if frame.energy else ()
 
     def _norms(self, factor: Array, x: Array) -> Array:
         if self._operators.context.options.splitting == "gram":

@@ -92,7 +92,7 @@ class Operators:
         self._hashes = keys
         self.blocks.update(
             self.table(self.blocks).keys(keys, lambda label: key_of("block", keys[label][0])),
-            lambda labels: self.source.blocks(labels).pop,
+            self.source.blocks,
         )
         options = self.context.options
         basic = options.decomposition == "basic"

@@ -3,32 +3,40 @@
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import compress
+from itertools import compress, islice
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 
-from lmor_fenicsx.decomposition.block import BlockSource, Entity, Functionals
+from lmor_fenicsx.decomposition.block import Block, BlockSource, Entity
 from lmor_fenicsx.enrichment.marking import doerfler
 from lmor_fenicsx.estimation.bound import Bound
 from lmor_fenicsx.estimation.pollution import with_pollution
-from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.linalg.dense import Array, adjoint, times
+from lmor_fenicsx.linalg.team import teamwork
 from lmor_fenicsx.parameters import Weights
-from lmor_fenicsx.pipeline.accuracy import Accuracy, assess
+from lmor_fenicsx.pipeline.accuracy import Accuracy, assess, output_errors
 from lmor_fenicsx.pipeline.cleaner import REMEMBERED, Cleaner
 from lmor_fenicsx.pipeline.enricher import enrich
 from lmor_fenicsx.pipeline.estimator import Estimator
 from lmor_fenicsx.pipeline.frame import Frame, Framer
 from lmor_fenicsx.pipeline.operators import Operators, single
+from lmor_fenicsx.pipeline.outputs import Outputs
 from lmor_fenicsx.pipeline.spaces import Spaces
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.context import Context
 from lmor_fenicsx.runtime.exchange import merged
-from lmor_fenicsx.runtime.stage import Stage, key_of, logger
+from lmor_fenicsx.runtime.stage import logger
+from lmor_fenicsx.training.cells import CellSpace
 from lmor_fenicsx.training.reduced_system import ReducedSolution
 
 FINEST_TRAINING = 1e-11
 """Below this, training would collect round-off."""
+
+LARGE_SYSTEM = 200_000
+"""From this size on, ranks that would be idle share the reduced system's factorization."""
 
 PATIENCE, WAVE_PATIENCE = 6, 30
 """Enrichment gives up when so many steps together gain less than a tenth.
@@ -57,6 +65,7 @@ class Answer:
         sizes: The number of reduced functions of each entity, and of each `(subdomain,)`.
         indicators: The error, shared out over the patches and the `(subdomain,)` interiors.
         outputs: The outputs' values.
+        output_errors: Bounds of their absolute errors.
         field: Builds the field; collective.
     """
 
@@ -66,6 +75,7 @@ class Answer:
     sizes: Mapping[Entity, int]
     indicators: Mapping[Entity, float]
     outputs: Array
+    output_errors: Array
     field: Callable[[], Any]
 
 
@@ -75,6 +85,8 @@ class _Attempt:
     bound: Bound
     accuracy: Accuracy
     inf_sup: float | None
+    outputs: Array
+    output_errors: Array
 
     def indicators(self) -> Array:
         squares = np.concatenate([self.bound.patches, self.bound.cells])
@@ -89,14 +101,11 @@ class Solver:
         self.operators = operators = Operators(context, source)
         self.spaces = Spaces(operators)
         self._framer = Framer(operators, has_product)
-        self._estimator = Estimator(operators, self.spaces)
+        self._outputs = Outputs(operators, self.spaces)
+        self._estimator = Estimator(operators, self.spaces, self._outputs)
         self._cleaner = Cleaner(operators, self.spaces)
         self._met: dict[Request, float] = {}
         self._met_on: dict[int, str] = {}
-        self._functionals: Stage[int, Functionals, None] = operators.stage("outputs", single)
-        self._outputs: Stage[int, Functionals, Array] = operators.stage(
-            "outputs", single, lambda functionals: functionals.rows
-        )
 
     def solve(
         self,
@@ -175,51 +184,72 @@ class Solver:
 
     def _attempt(self, frame: Frame, requests: Mapping[int, Request]) -> dict[int, _Attempt]:
         """Solve and estimate on the current spaces, for the requests that the frame serves."""
-        context, system = self._context, self.spaces.system
+        context, rows = self._context, self._outputs.rows()
         groups: dict[Weights, list[int]] = defaultdict(list)
         for k, request in requests.items():
             if (reference := self._framer.reference(frame, request.weights)) is not None:
                 groups[reference].append(k)
-        served = sorted(k for group in groups.values() for k in group)
-        mine = {}
+        served = {k: requests[k] for k in sorted(k for group in groups.values() for k in group)}
         with context.tally.phase("reduced"):
-            with together(context.comm):
-                for k in context.progress(served[context.comm.rank :: context.comm.size], "sweep"):
-                    each = requests[k]
-                    mine[k] = system.solve(
-                        each.weights, each.load_weights, self._norm(each), frame.kind == "waves"
-                    )
-            solutions = merged(context.comm, mine)
+            solutions = self._reduced_solutions(frame, served, rows)
         attempts = {}
         self._estimator.prepare(frame, list(groups))
         for reference, group in groups.items():
             bounds = self._bounds(frame, reference, [(requests[k], solutions[k]) for k in group])
             # One rank judges, so that round-off cannot send the ranks different ways.
-            for k, bound in zip(group, context.comm.bcast(bounds), strict=True):
-                accuracy = assess(
-                    solutions[k], bound, frame.energy, requests[k].coercivity, context.options
-                )
+            for k, (bound, duals) in zip(group, context.comm.bcast(bounds), strict=True):
+                solution, coercivity = solutions[k], requests[k].coercivity
+                if solution.resonance is not None:
+                    bound = with_pollution(bound, duals)
                 attempts[k] = _Attempt(
-                    solutions[k].coefficients, bound, accuracy, solutions[k].stability
+                    solution.coefficients,
+                    bound,
+                    assess(solution, bound, frame.energy, coercivity, context.options),
+                    solution.stability,
+                    rows @ solution.coefficients,
+                    output_errors(solution, bound, duals, rows),
                 )
         return attempts
 
+    def _reduced_solutions(
+        self, frame: Frame, requests: Mapping[int, Request], outputs: Array
+    ) -> dict[int, ReducedSolution]:
+        """Each rank solves for a run of the requests, or all ranks together for each."""
+        context, comm, system = self._context, self._context.comm, self.spaces.system
+        choice, numbers = context.options.reduced_solver, list(requests)
+        large = system.size >= LARGE_SYSTEM and comm.size >= 4 * len(numbers)
+        shared = choice == "distributed" or (choice == "auto" and large)
+        count = len(numbers) if shared else -(-len(numbers) // comm.size)
+        mine = {}
+        with together(comm), teamwork(comm if shared else MPI.COMM_SELF):
+            for k in context.progress(numbers[comm.rank * count :][:count], "sweep"):
+                mine[k] = system.solve(
+                    requests[k].weights,
+                    requests[k].load_weights,
+                    self._norm(requests[k]),
+                    waves=frame.kind == "waves",
+                    further=adjoint(outputs[:, :-1]) if frame.energy else None,
+                    assembled=shared,
+                )
+        return merged(comm, mine)
+
     def _bounds(
         self, frame: Frame, reference: Weights, solved: list[tuple[Request, ReducedSolution]]
-    ) -> list[Bound]:
-        """The solutions' bounds; for waves, with what their resonant modes add."""
-        columns = [(r.weights, r.load_weights, s.coefficients) for r, s in solved]
-        modes = [() if s.resonance is None else s.resonance.responses for _, s in solved]
-        for (request, _), responses in zip(solved, modes, strict=True):
-            unloaded = (0.0,) * len(request.load_weights)
-            columns += [(request.weights, unloaded, response) for response in responses]
+    ) -> list[tuple[Bound, list[Bound]]]:
+        """For each solution its bound, and those of its dual solutions or resonant responses."""
+        columns, counts = [], []
+        for request, solution in solved:
+            loads, units = request.load_weights, np.eye(len(solution.duals))
+            own = [(np.append(loads, np.zeros(len(units))), solution.coefficients)]
+            for unit, (dual, _, _) in zip(units, solution.duals, strict=True):
+                own.append((np.append(np.zeros(len(loads)), unit), dual))
+            if solution.resonance is not None:
+                own += [(np.zeros(len(loads)), mode) for mode in solution.resonance.responses]
+            columns += [(request.weights, *each) for each in own]
+            counts.append(len(own) - 1)
         weights, load_weights, coefficients = zip(*columns, strict=True)
-        bounds = self._estimator.bounds(frame, reference, weights, load_weights, coefficients)
-        duals = iter(bounds[len(solved) :])
-        return [
-            with_pollution(bound, [next(duals) for _ in responses])
-            for bound, responses in zip(bounds, modes, strict=False)
-        ]
+        bounds = iter(self._estimator.bounds(frame, reference, weights, load_weights, coefficients))
+        return [(next(bounds), list(islice(bounds, count))) for count in counts]
 
     def _improve(
         self, frame: Frame, request: Request, attempt: _Attempt, tol: float, inner: float
@@ -255,17 +285,15 @@ class Solver:
     def _answers(self, attempts: Mapping[int, _Attempt], steps: int) -> dict[int, Answer]:
         if not attempts:
             return {}
-        system, blocks = self.spaces.system, self.operators.blocks.results
-        rows = self._output_rows()
+        system, build = self.spaces.system, self.operators.source.field_builder()
         sizes = {name: place.stop - place.start for name, place in system.slices.items()}
-        build = self.operators.source.field_builder()
-        parts = {
-            label: (space.functions, system.places[label], blocks[label].order, blocks[label].lift)
-            for label, space in self.spaces.cells.results.items()
-        }
+        blocks, cells = self.operators.blocks.results.copy(), self.spaces.cells.results.copy()
+        unknowns = system.places
 
         def field(coefficients: Array) -> Callable[[], Any]:
-            return lambda: build({d: _values(coefficients, *part) for d, part in parts.items()})
+            return lambda: build(
+                {d: _values(blocks[d], cells[d], coefficients[unknowns[d]]) for d in cells}
+            )
 
         places = [*self.operators.topology.patches, *map(single, system.outlines)]
         return {
@@ -275,51 +303,17 @@ class Solver:
                 a.inf_sup,
                 sizes,
                 dict(zip(places, a.indicators().tolist(), strict=True)),
-                rows @ a.coefficients,
+                a.outputs,
+                a.output_errors,
                 field(a.coefficients),
             )
             for k, a in attempts.items()
         }
 
-    def _output_rows(self) -> Array:
-        """The outputs as rows on the reduced coefficients."""
-        operators, spaces = self.operators, self.spaces
-        self._functionals.update(
-            operators.table(self._functionals).keys(
-                {label for label, key in operators.output_keys.items() if key},
-                lambda d: key_of("functionals", operators.blocks.keys[d], operators.output_keys[d]),
-            ),
-            lambda labels: (
-                operators.source.functionals({d: operators.blocks.results[d] for d in labels}).pop
-            ),
-        )
-        self._outputs.update(
-            operators.table(self._outputs).keys(
-                self._functionals.keys,
-                lambda d: key_of(
-                    "outputs", self._functionals.keys[d], spaces.cells.summaries[d].token
-                ),
-            ),
-            lambda _: (
-                lambda d: Functionals(
-                    self._functionals.results[d].rows @ spaces.cells.results[d].functions
-                )
-            ),
-        )
-        parts = dict(sorted(self._outputs.summaries.items()))
-        count = max(map(len, parts.values()), default=0)
-        dtype = np.result_type(float, *{part.dtype for part in parts.values()})
-        rows = np.zeros((count, spaces.system.size + 1), dtype)
-        for label, part in parts.items():
-            rows[:, spaces.system.places[label]] += part
-        return rows
 
-
-def _values(
-    coefficients: Array, functions: Array, place: Array, order: Array, lift: Array
-) -> Array:
+def _values(block: Block, space: CellSpace, coefficients: Array) -> Array:
     """A reduced solution's values on all the unknowns of a subdomain."""
-    free = functions[:-1] @ coefficients[place]
-    values = lift.astype(np.result_type(lift, free))
-    values[order] = free
+    free = times(space.functions[:-1], coefficients[:, None])[:, 0]
+    values = block.lift.astype(np.result_type(block.lift, free))
+    values[block.order] = free
     return values

@@ -127,7 +127,7 @@ class Spaces:
     ) -> dict[Entity, Vectors]:
         """Fetch these entities' vectors. An entity that is a point keeps all its unknowns."""
         wanted = set(entities)
-        found = stage.fetch(entity for entity in wanted if entity in stage.keys)
+        found = dict(stage.fetch(entity for entity in wanted if entity in stage.keys))
         for entity in wanted - found.keys():
             size = self._size(entity)
             found[entity] = Vectors(np.eye(size), np.ones(size), 0.0, "")
@@ -367,7 +367,7 @@ def _orthonormal_union(parts: list[Vectors], diagonal: Array) -> Vectors:
 
 
 def _label(vectors: Vectors) -> Label:
-    return Label(vectors.token, *vectors.columns.shape, vectors.tol)
+    return Label(vectors.token, len(vectors.columns), vectors.columns.shape[1], vectors.tol)
 
 
 def _proof(constants: Constants) -> Proof:

@@ -14,6 +14,7 @@ from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.team import teamwork
 from lmor_fenicsx.options import Options
 from lmor_fenicsx.runtime.collective import together
+from lmor_fenicsx.runtime.parking import Parking
 from lmor_fenicsx.runtime.store import Store
 from lmor_fenicsx.runtime.work import Tally
 
@@ -35,6 +36,7 @@ class Context:
             )
         self.comm, self.store, self.options = comm, store, options
         self.leaders = list(range(0, comm.size, size))
+        self.parking = Parking(options.memory, store.folder)
         self.tally = Tally()
         self._team: MPI.Intracomm = MPI.COMM_SELF
         self.clock = 0

@@ -12,6 +12,7 @@ from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.runtime.collective import describe, together
 from lmor_fenicsx.runtime.context import Context
 from lmor_fenicsx.runtime.exchange import exchange, merged
+from lmor_fenicsx.runtime.parking import Results, Slot
 
 logger = logging.getLogger("lmor_fenicsx")
 
@@ -51,7 +52,7 @@ class Stage[Item, Result, Summary]:
         self._subdomains, self._owners, self._cheap = subdomains, owners, cheap
         self.keys: dict[Item, str] = {}
         self.summaries: dict[Item, Summary] = {}
-        self.results: dict[Item, Result] = {}
+        self.results: Results[Item, Result] = Results()
 
     def owner(self, item: Item) -> int:
         """The rank that computes and holds an item's result. Not collective."""
@@ -84,13 +85,13 @@ class Stage[Item, Result, Summary]:
         if not (stale := list(filter(needed, stale))):
             return
         with context.tally.phase(self._name):
-            fresh: dict[Item, Result] = {}
+            fresh: dict[Item, tuple[Summary, Slot]] = {}
             missing = []
             with together(comm):
                 for item in (item for item in stale if self.owner(item) == comm.rank):
                     result = context.store.get(keys[item])
                     if result is not None and accept(self._summarize(result)):
-                        fresh[item] = result
+                        fresh[item] = self._held(result)
                     else:
                         missing.append(item)
             computed = [item for part in comm.allgather(missing) for item in part]
@@ -99,8 +100,9 @@ class Stage[Item, Result, Summary]:
                 with context.local_work():
                     for item in context.progress(missing, self._name.replace("_", " ")):
                         with located(self._subdomains(item)):
-                            fresh[item] = compute(item)
-                        context.store.put(keys[item], fresh[item])
+                            result = compute(item)
+                        context.store.put(keys[item], result)
+                        fresh[item] = self._held(result)
             self._adopt(fresh)
             self.keys.update({item: keys[item] for item in stale})
             context.tally.items[self._name] += sorted(computed, key=self._subdomains)
@@ -113,29 +115,35 @@ class Stage[Item, Result, Summary]:
         with together(self._context.comm):
             for item, result in results.items():
                 self._context.store.put(self.keys[item], result)
-        self._adopt(results)
+            fresh = {item: self._held(result) for item, result in results.items()}
+        self._adopt(fresh)
 
-    def fetch(self, items: Iterable[Item]) -> dict[Item, Result]:
+    def fetch(self, items: Iterable[Item]) -> Mapping[Item, Result]:
         """The results of these items, whoever owns them."""
-        comm = self._context.comm
-        asked = exchange(comm, ((self.owner(item), (comm.rank, item)) for item in set(items)))
-        return dict(exchange(comm, ((rank, (item, self.results[item])) for rank, item in asked)))
+        comm, wanted, own = self._context.comm, set(items), self.results.slots
+        asked = exchange(comm, ((self.owner(i), (comm.rank, i)) for i in wanted if i not in own))
+        got = exchange(comm, ((rank, (item, self.results[item])) for rank, item in asked))
+        others = [(item, Slot(result, None)) for item, result in got]
+        return Results([*others, *((item, own[item]) for item in wanted if item in own)])
 
-    def _adopt(self, results: dict[Item, Result]) -> None:
-        summaries = {item: self._summarize(result) for item, result in results.items()}
+    def _held(self, result: Result) -> tuple[Summary, Slot]:
+        return self._summarize(result), self._context.parking.slot(result)
+
+    def _adopt(self, fresh: dict[Item, tuple[Summary, Slot]]) -> None:
+        summaries = {item: summary for item, (summary, _) in fresh.items()}
         summaries = merged(self._context.comm, summaries)
         self._context.note_change(label for item in summaries for label in self._subdomains(item))
         self.summaries.update(summaries)
-        self.results.update(results)
+        self.results.slots.update({item: slot for item, (_, slot) in fresh.items()})
 
     def _drop(self, items: list[Item]) -> None:
         self._context.note_change(label for item in items for label in self._subdomains(item))
         for item in items:
             key = self.keys.pop(item)
             del self.summaries[item]
-            result = self.results.pop(item, None)
-            if result is not None and not self._cheap:
-                self._context.store.retire(key, result)
+            slot = self.results.slots.pop(item, None)
+            if slot is not None and slot.record is not None and not self._cheap:
+                self._context.store.retire(key, slot.record)
 
 
 @contextmanager

@@ -32,6 +32,8 @@ class ReducedSolution:
         condition: The scaled condition number of the reduced system and the interiors together.
         stability: The reduced inf-sup constant in the product; None without a product.
         resonance: For waves, how the solution responds to small loads.
+        duals: For each further right-hand side, the coefficients (with 0 for the lift), their norm
+            in the operator's energy, and their magnitude.
     """
 
     coefficients: Array
@@ -40,6 +42,7 @@ class ReducedSolution:
     condition: float
     stability: float | None
     resonance: Resonance | None
+    duals: list[tuple[Array, float, float]]
 
 
 class ReducedSystem:
@@ -99,17 +102,37 @@ class ReducedSystem:
         return self._loads[:-1] @ np.array(load_weights)[:, None] - lifted
 
     def solve(
-        self, weights: Weights, load_weights: Weights, norm: Weights, waves: bool = False
+        self,
+        weights: Weights,
+        load_weights: Weights,
+        norm: Weights,
+        *,
+        waves: bool = False,
+        further: Array | None = None,
+        assembled: bool = False,
     ) -> ReducedSolution:
-        """Solve at one parameter. Local to the calling rank."""
+        """Solve at one parameter, on the calling rank.
+
+        Args:
+            weights: The thetas of `a`.
+            load_weights: The thetas of `L`.
+            norm: The weights of the norm.
+            waves: Whether to look for resonant modes.
+            further: (size, k) more right-hand sides.
+            assembled: Whether to use MUMPS, which shares the work with the caller's team.
+        """
         matrix = self.matrix(weights)
         rhs = self.rhs(matrix, load_weights)
+        columns = rhs if further is None else np.hstack([rhs, further])
         magnitudes = np.bincount(self._rows, np.abs(weights) @ self._magnitudes)
         hermitian = all(outline.is_hermitian(weights) for outline in self._kinds)
         product = matrix if norm == weights else self.matrix(norm)
         stability, resonance = None, None
         try:
-            with _solved(matrix, hermitian, rhs, magnitudes[:-1]) as (solution, solve):
+            with _solved(matrix, hermitian, columns, magnitudes[:-1], assembled) as (
+                solution,
+                solve,
+            ):
                 if waves:
                     energy = self.matrix(tuple(map(abs, weights)))
                     resonance, stability = find_resonance(solve, energy, product, self.is_real)
@@ -126,7 +149,15 @@ class ReducedSystem:
                 "Check that a Dirichlet or Robin condition holds every part of the domain; for "
                 "waves, that the frequency is neither at a resonance nor too low for the mesh."
             )
-        coefficients = np.append(solution, 1.0)
+        duals = [
+            (
+                np.append(z, 0.0),
+                abs(np.vdot(z, load)) ** 0.5,
+                (magnitudes[:-1] @ abs(z) ** 2) ** 0.5,
+            )
+            for z, load in zip(solution.T[1:], columns.T[1:], strict=True)
+        ]
+        coefficients = np.append(solution[:, 0], 1.0)
         magnitude = float(np.sqrt(magnitudes @ np.abs(coefficients) ** 2))
         if (rhs.any() or magnitudes[-1]) and not 1e-120 < magnitude < 1e120:
             raise LmorError(
@@ -139,12 +170,14 @@ class ReducedSystem:
             scales, self._starts
         )
         size = float(np.sqrt(energies.clip(min=0.0).sum()))
-        return ReducedSolution(coefficients, size, magnitude, condition, stability, resonance)
+        return ReducedSolution(
+            coefficients, size, magnitude, condition, stability, resonance, duals
+        )
 
 
 @contextmanager
 def _solved(
-    matrix: ElementSum, hermitian: bool, rhs: Array, magnitudes: Array
+    matrix: ElementSum, hermitian: bool, rhs: Array, magnitudes: Array, assembled: bool
 ) -> Iterator[tuple[Array, Solve]]:
     """The solution, with a residual of the size of round-off, and the solve that gave it."""
     root = np.sqrt(magnitudes + 1e-300)[:, None]
@@ -154,15 +187,17 @@ def _solved(
         for _ in range(3):
             solution = solution + solve(residual)
             residual = rhs - matrix @ solution
-            if np.linalg.norm(residual / root) <= 2 * EPS * np.linalg.norm(root * solution):
+            left, size = (np.linalg.norm(x, axis=0) for x in (residual / root, root * solution))
+            if (left <= 2 * EPS * size).all():
                 return solution, True
         return solution, False
 
     with ExitStack() as resources:
         good = False
         with suppress(np.linalg.LinAlgError):
-            solve = matrix.factorized()
-            solution, good = refined(solve)
+            if not assembled:
+                solve = matrix.factorized()
+                solution, good = refined(solve)
         if not good:  # as at a resonance of a cell or a front, whose unknowns then cannot go first
             solve = resources.enter_context(factorized(matrix.tocsr(), hermitian))
             solution = refined(solve)[0]

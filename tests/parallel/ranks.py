@@ -33,6 +33,21 @@ def groups():
     return results
 
 
+def distributed():
+    """The reduced system on all ranks, and how many took part in a shared factorization."""
+    shared = []
+    factor = team.Mumps
+    team.Mumps = lambda *args: shared.append(len(args) > 2) or factor(*args)
+    results = {}
+    for choice in ("updated", "distributed"):
+        model = heat(square(24))
+        problem = model.problem((4, 4), options=lmor.Options(reduced_solver=choice))
+        results[choice] = summary(model, problem.solve()) | {
+            "ranks": world.allreduce(int(any(shared)))
+        }
+    return results
+
+
 def subcommunicator():
     model = heat(square(16, world.Split(world.rank % 2)), seed=world.rank % 2)
     return world.allgather(summary(model, model.problem(5).solve()))
