@@ -27,7 +27,7 @@ def board_heat(before: Path, after: Path, power="U1", pitch=0.13, subdomains=28,
     """Two revisions of a board, with a watt on one footprint."""
     setting = [read_board(before), read_board(after)], power, pitch, subdomains, lazy
     ours, fields, memory = in_a_process(localized_heat, *setting)
-    theirs, peer_memory = in_a_process(plain_heat, fields, *setting)
+    (theirs,), peer_memory = in_a_process(plain_heat, fields, *setting)
     print(f"{len(fields[0]):,} unknowns; {memory:.2f} GB, MUMPS {peer_memory:.2f} GB")
     report_edits(["first", "edit"], ours, theirs)
 
@@ -71,7 +71,7 @@ def plain_heat(fields, boards, *setting):
             function.x.array[:] = values
         yield
 
-    return judge_edits(resolver, edits(), fields), resolver.gigabytes
+    return judge_edits(resolver, edits(), [[each] for each in fields]), resolver.gigabytes
 
 
 def moved_track(pitch=0.25, points=51, tol=1e-2):

@@ -14,7 +14,7 @@ from mpi4py import MPI
 from threadpoolctl import threadpool_limits
 
 ROOT = Path(__file__).resolve().parents[1]
-sys.path += [str(ROOT / "demos" / "thesis")]
+sys.path += [str(ROOT / "demos" / "thesis"), str(ROOT / "meshes")]
 
 
 def in_a_process(function, *arguments, ranks=1, complex_build=False):

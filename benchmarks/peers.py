@@ -28,16 +28,17 @@ class Resolver:
     solution. A load that does not change is assembled once.
     """
 
-    def __init__(self, a, L, bcs):
-        self.a, self.L, self.bcs = fem.form(a), fem.form(L), bcs
+    def __init__(self, a, L, bcs, output=None):
+        self.a, self.bcs = fem.form(a), bcs
         self.direct, self.multigrid = create_solver("preonly", "cholesky"), None
-        start = time.perf_counter()
-        self.A = petsc.create_matrix(self.a)
+        self.output = None if output is None else petsc.assemble_vector(fem.form(output))
+        L, start = fem.form(L), time.perf_counter()
+        self.A, self.load = petsc.create_matrix(self.a), petsc.assemble_vector(L)
+        self.b, self.u = self.load.copy(), self.load.duplicate()
+        self.lift = np.zeros(self.u.size)
+        for bc in bcs:
+            bc.set(self.lift)
         self.assemble()
-        self.b = petsc.assemble_vector(self.L)
-        petsc.apply_lifting(self.b, [self.a], [bcs])
-        petsc.set_bc(self.b, bcs)
-        self.u = self.b.duplicate()
         self.factorize()
         self.first = time.perf_counter() - start
         self.gigabytes = gigabytes()
@@ -47,20 +48,35 @@ class Resolver:
         petsc.assemble_matrix(self.A, self.a, self.bcs)
         self.A.assemble()
         self.A.setOption(PETSc.Mat.Option.SPD, True)
+        self.load.copy(self.b)
+        if self.lift.any():
+            petsc.apply_lifting(self.b, [self.a], [self.bcs])
+        petsc.set_bc(self.b, self.bcs)
 
     def factorize(self):
         self.direct.setOperators(self.A)
         self.direct.solve(self.b, self.u)
 
-    def energy(self, values):
-        vector, image = self.A.createVecs()
-        vector.array[:] = values
-        self.A.mult(vector, image)
-        return abs(vector.dot(image)) ** 0.5
+    def true_errors(self):
+        """The relative error in energy against the last direct solution, as a function."""
+        energy = fem.assemble_matrix(self.a).to_scipy()  # with the fixed unknowns' rows
+        norm = self.u.array @ (energy @ self.u.array)
+        return lambda x: abs((e := x - self.u.array) @ (energy @ e) / norm) ** 0.5
 
-    def error(self, values):
-        """In energy, relative to the last direct solution. The Dirichlet values must be zero."""
-        return self.energy(values - self.u.array) / self.energy(self.u.array)
+    def judge(self, fields, seconds, trails):
+        """For each field its true error, and the peers' seconds to be as accurate."""
+        error, verdicts = self.true_errors(), []
+        trails = {name: [(at, error(x)) for at, x in trail] for name, trail in trails.items()}
+        for true in map(error, fields):
+            reached = {
+                name: next((at for at, left in trail if left <= true), np.inf)
+                for name, trail in trails.items()
+            }
+            output = None if self.output is None else self.output.dot(self.u)
+            verdicts.append(
+                {"error": true, "seconds": {"MUMPS": seconds} | reached, "output": output}
+            )
+        return verdicts
 
     def prepare_multigrid(self):
         """The set-up ahead of an edit, which is not charged."""
@@ -68,38 +84,37 @@ class Resolver:
         self.multigrid.setOperators(self.A)
         self.multigrid.setUp()
 
-    def again(self, field):
-        """After an edit: the field's true error, and each peer's seconds to be as accurate."""
+    def again(self, fields):
+        """Solve in every way after an edit, and judge the fields."""
         assembly = timed(self.assemble)[1]
         stale = PETSc.KSP().create(MPI.COMM_SELF)
         stale.setType("cg")
         stale.setPC(self.direct.pc)
         stale.pc.setReusePreconditioner(True)
         trails = {
-            "old factors": self.iterates(stale, 15),
-            "GAMG": self.iterates(self.multigrid, 40),
+            "old factors": self.iterates(stale, assembly),
+            "GAMG": self.iterates(self.multigrid, assembly),
         }
         stale.pc.setReusePreconditioner(False)
-        seconds = {"MUMPS": assembly + timed(self.factorize)[1]}
-        error = self.error(field)
-        for name, trail in trails.items():
-            reached = (at for at, values in trail if self.error(values) <= error)
-            # One that does not get there is credited with the time that it was given.
-            seconds[name] = assembly + next(reached, trail[-1][0])
-        return error, seconds
+        return self.judge(fields, assembly + timed(self.factorize)[1], trails)
 
-    def iterates(self, ksp, most):
-        """Each iterate with its time, which leaves out the copying."""
-        trail, start = [], [time.perf_counter()]
+    def iterates(self, ksp, spent):
+        """Each iterate with its time, less the copying, for half of the first solve's time."""
+        trail, norms, start = [], [], [time.perf_counter() - spent]
 
         def keep(ksp, *_):
             now = time.perf_counter()
             trail.append((now - start[0], ksp.buildSolution().array.copy()))
             start[0] += time.perf_counter() - now
 
+        def stop(ksp, iteration, norm):
+            norms.append(norm)
+            late = trail and trail[-1][0] > self.first / 2
+            return ksp.ConvergedReason.CONVERGED_ITS if late or norm < 1e-8 * norms[0] else 0
+
         ksp.setOperators(self.A)
         ksp.setInitialGuessNonzero(True)
-        ksp.setTolerances(rtol=1e-12, max_it=most)
+        ksp.setConvergenceTest(stop)
         ksp.setMonitor(keep)
         ksp.solve(self.b, self.u.copy())
         ksp.monitorCancel()
@@ -107,12 +122,15 @@ class Resolver:
 
 
 def judge_edits(resolver, edits, fields):
-    """Run the peers through the edits; `fields` has the localized answer before and after each."""
-    steps = [{"error": resolver.error(fields[0]), "seconds": {"MUMPS": resolver.first}}]
+    """Run the peers through the edits.
+
+    `fields` has the answers of one or more runs, before the edits and after each. The verdicts come
+    back by run.
+    """
+    steps = [resolver.judge(fields[0], resolver.first, {})]
     resolver.prepare_multigrid()
-    for _, field in zip(edits, fields[1:], strict=True):
-        steps.append(dict(zip(("error", "seconds"), resolver.again(field), strict=True)))
-    return steps
+    steps += [resolver.again(each) for _, each in zip(edits, fields[1:], strict=True)]
+    return list(zip(*steps, strict=True))
 
 
 def report_edits(names, ours, theirs):
@@ -121,11 +139,17 @@ def report_edits(names, ours, theirs):
         times = ", ".join(
             f"{method} {seconds:.2f} s" for method, seconds in peer["seconds"].items()
         )
-        ratio = min(peer["seconds"].values()) / mine["seconds"]
-        print(f"{name}: {mine['seconds']:.2f} s; {times}; ratio {ratio:.2f}")
+        fastest = min(peer["seconds"].values())
+        print(f"{name}: {mine['seconds']:.2f} s; {times}; ratio {fastest / mine['seconds']:.2f}")
         print(f"    {mine['size']:,} reduced, bound {mine['bound']:.1e}, true {peer['error']:.1e}")
         print(f"    {mine['work']}", flush=True)
         require(mine["certified"] and peer["error"] <= mine["bound"], "the bound holds")
+        if "output" in mine:
+            (value, bound), exact = mine["output"], peer["output"]
+            seconds = mine["no field"]
+            print(f"    output alone: {seconds:.2f} s, ratio {fastest / seconds:.1f},", end=" ")
+            print(f"relative bound {bound / exact:.1e}, true {abs(value / exact - 1):.1e}")
+            require(abs(value - exact) <= bound, "the output's bound holds")
 
 
 class Affine:

@@ -8,9 +8,13 @@ import inspect
 
 import harness  # noqa: F401  (starts MPI, and finds the demos' models)
 from boards import board_heat, moved_track, stub
+from channels import channel_edits, channels
+from edits import box, growth, square
 from maxwell import maxwell, maxwell_accuracy
+from scale import counts, large
 
-STUDIES = [maxwell, maxwell_accuracy, board_heat, moved_track, stub]
+STUDIES = [square, box, growth, channels, channel_edits, large, counts]
+STUDIES += [maxwell, maxwell_accuracy, board_heat, moved_track, stub]
 
 
 def main():

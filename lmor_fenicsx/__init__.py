@@ -1,6 +1,8 @@
 """Localized model order reduction for FEniCSx."""
 
-from mpi4py import MPI as _MPI  # noqa: F401  (loads the MPI library that DOLFINx links to)
+from lmor_fenicsx import installation as _installation
+
+_installation.require_dolfinx()
 
 from lmor_fenicsx import plot
 from lmor_fenicsx.errors import LmorError, LmorWarning
@@ -15,6 +17,8 @@ from lmor_fenicsx.problem import LocalizedProblem
 from lmor_fenicsx.runtime.store import Store
 from lmor_fenicsx.solution import Solution
 
+__version__ = _installation.version_of("lmor-fenicsx")
+
 __all__ = [
     "GeometryProblem",
     "LmorError",
@@ -26,8 +30,8 @@ __all__ = [
     "Solution",
     "Store",
     "TaggedMesh",
-    "plot",
     "optimal_range",
+    "plot",
     "randomized_range_finder",
     "read_mesh",
     "write_paraview",

@@ -9,18 +9,23 @@ from typing import Any
 from mpi4py import MPI
 
 from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.installation import describe_installation
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command on all ranks; the first one reports."""
     parser = argparse.ArgumentParser(prog="lmor", description="Localized model order reduction.")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    info = commands.add_parser("info", help="print the versions, scalar type and solvers found")
+    info.set_defaults(run=_info)
     boards = commands.add_parser("pcb", help="analyse a KiCad board")
     try:
         from lmor_fenicsx.boards.command import add_commands
     except ImportError as error:
-        return _fail(error)
-    add_commands(boards)
+        if (sys.argv[1:] if argv is None else list(argv))[:1] == ["pcb"]:
+            return _fail(error)
+    else:
+        add_commands(boards)
     arguments = parser.parse_args(argv)
     with warnings.catch_warnings():
         warnings.showwarning = _warn
@@ -29,6 +34,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         except LmorError as error:
             return _fail(error)
     return 0
+
+
+def _info(_: argparse.Namespace) -> None:
+    if MPI.COMM_WORLD.rank == 0:
+        print(describe_installation())
 
 
 def _warn(message: Any, *_: Any, **__: Any) -> None:

@@ -177,3 +177,13 @@ def as_number(value: Any, what: str) -> complex:
         raise LmorError(f"{what} is {value!r}; it must be a finite number.")
     number = complex(value)
     return number if number.imag else number.real + 0.0
+
+
+def moduli(weights: Weights) -> Weights:
+    """The weights without their signs and phases."""
+    return tuple(map(abs, weights))
+
+
+def product_alone(weights: Weights) -> Weights:
+    """As many weights, which select the last term: the product."""
+    return (*[0.0] * (len(weights) - 1), 1.0)

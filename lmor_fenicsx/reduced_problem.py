@@ -134,10 +134,6 @@ class ReducedProblem[Field](ABC):
                 warnings.warn(message, LmorWarning, stacklevel=3)
         return solutions
 
-    @property
-    def _training(self) -> list[Parameters]:
-        return self._parameters.training_set(self.options.training_set, self._weights, False)
-
     def _training_weights(self, waves: bool) -> list[Weights]:
         points = self._parameters.training_set(self.options.training_set, self._weights, waves)
         return [self._weights(point) for point in points]

@@ -17,7 +17,7 @@ class Solution[Field]:
         certified: Whether `error` is a proven upper bound, and not an estimate.
         outputs: The value of each output, by name.
         output_errors: For each output, a proven bound of its absolute error against the finite
-            element solution's. It is infinite unless the form is an energy.
+            element solution's. It is infinite without an energy or a stable splitting.
         basis_sizes: The number of reduced functions of each entity, named by the subdomains that
             share it. `(label,)` is a subdomain's cell space.
         indicators: Where the error arises: its share in each patch, named by its subdomains,

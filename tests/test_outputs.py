@@ -83,3 +83,47 @@ def test_no_bound_is_claimed_without_an_energy():
     given = {"product": inner(grad(u), grad(v)) * dx, "outputs": outputs_of(model)}
     solution = lmor.LocalizedProblem(a, model.L, model.bcs, subdomains=(2, 2), **given).solve()
     assert set(solution.output_errors.values()) == {np.inf}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"estimator": "localized"},
+        {"estimator": "localized_sum"},
+        {"retraining": "as_needed"},
+        {"coercivity": 1.0},
+    ],
+    ids=str,
+)
+def test_the_bounds_hold_with_other_options(options):
+    model = heat(square(20))
+    outputs = outputs_of(model)
+    u, v = ufl.TrialFunction(model.V), ufl.TestFunction(model.V)
+    product = inner(grad(u), grad(v)) * dx if "coercivity" in options else None
+    given = {"outputs": outputs, "product": product, "options": lmor.Options(**options)}
+    problem = lmor.LocalizedProblem(model.a, model.L, model.bcs, subdomains=(3, 3), **given)
+    for _ in range(2):
+        solution = problem.solve(tol=0.05)
+        for name, true in true_errors(model, solution, outputs).items():
+            assert true <= solution.output_errors[name] < np.inf
+        model.sigma.x.array[disc(model.sigma, (0.4, 0.6), 0.1)] += 3
+
+
+@pytest.mark.complex_build
+@pytest.mark.skipif(scalar is not np.complex128, reason="the forms are complex")
+def test_a_hermitian_form_with_complex_entries():
+    model = heat(square(24))
+    u, v = ufl.TrialFunction(model.V), ufl.TestFunction(model.V)
+    potential = ufl.as_vector([9j, 4j])
+    model.a = [(1, inner(grad(u) + potential * u, grad(v) + potential * v) * dx)]
+    outputs = {name: (1 + 2j) * form for name, form in outputs_of(model).items()}
+    solution = model.problem((3, 3), outputs=outputs).solve(tol=1e-3)
+    for name, true in true_errors(model, solution, outputs).items():
+        assert true <= solution.output_errors[name] <= 0.05 * abs(solution.outputs[name])
+
+
+def test_no_bound_is_claimed_from_gram_matrices():
+    model = heat(square(12))
+    given = {"outputs": outputs_of(model), "options": lmor.Options(splitting="gram")}
+    problem = lmor.LocalizedProblem(model.a, model.L, model.bcs, subdomains=(2, 2), **given)
+    assert set(problem.solve().output_errors.values()) == {np.inf}

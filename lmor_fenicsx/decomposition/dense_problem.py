@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from lmor_fenicsx.decomposition.block import indices
 from lmor_fenicsx.decomposition.condensation import Condensed
 from lmor_fenicsx.decomposition.local_problem import LocalProblem
 from lmor_fenicsx.decomposition.topology import Patch
@@ -106,7 +105,7 @@ class DenseProblem(LocalProblem):
         self.loads = np.zeros((patch.size, first.loads.shape[1]), self.dtype)
         self.lift_energy = sum(scale * abs(part.schur[-1, -1]) for scale, part in parts.values())
         self.load_energies = np.sum([part.load_energies / s for s, part in parts.values()], axis=0)
-        places = [indices(patch.slices[e] for e in patch.outlines[d].entities) for d in parts]
+        places = [patch.place(label) for label in parts]
         holders = np.bincount(np.concatenate(places))
         self._members = []
         for place, (scale, part) in zip(places, parts.values(), strict=True):

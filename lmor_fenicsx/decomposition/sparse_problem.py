@@ -24,7 +24,7 @@ from lmor_fenicsx.parameters import Weights
 
 
 class SparseProblem(LocalProblem):
-    """A patch's blocks added up, interiors included. No Schur complement is formed.
+    """A patch's blocks added up, interiors included. The subdomains are not condensed.
 
     Attributes:
         interiors: Where each subdomain's interior unknowns lie.
@@ -43,7 +43,7 @@ class SparseProblem(LocalProblem):
         dtype = np.result_type(*(blocks[label].loads for label in outlines))
         loads = np.zeros((size + 1, first.loads.shape[1]), dtype)
         for label, outline in outlines.items():
-            shared = interiors + indices(patch.slices[entity] for entity in outline.entities)
+            shared = interiors + patch.place(label)
             place = np.concatenate([indices([self.interiors[label]]), shared, [size]])
             part = (blocks[label].shifted if shifted else blocks[label].matrix)(weights).tocoo()
             triplets.append((part.data, place[part.row], place[part.col]))

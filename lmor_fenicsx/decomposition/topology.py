@@ -3,8 +3,9 @@
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 
-from lmor_fenicsx.decomposition.block import Entity, Outline, consecutive
+from lmor_fenicsx.decomposition.block import Entity, Outline, consecutive, indices
 from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.linalg.dense import Array
 
 
 class Patch:
@@ -33,6 +34,10 @@ class Patch:
     def slices(self) -> dict[Entity, slice]:
         """Where each entity lies among the patch's skeleton unknowns."""
         return consecutive((entity, self.sizes[entity]) for entity in self.inner + self.outer)
+
+    def place(self, label: int) -> Array:
+        """Where a subdomain's shared unknowns lie among them."""
+        return indices(self.slices[entity] for entity in self.outlines[label].entities)
 
 
 class Topology:

@@ -18,7 +18,7 @@ import numpy as np
 import scipy.sparse
 from scipy.spatial.distance import cdist
 
-from lmor_fenicsx.decomposition.block import Block, Entity, Outline, indices
+from lmor_fenicsx.decomposition.block import Block, Entity, Outline
 from lmor_fenicsx.decomposition.topology import Patch
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.runtime.records import record
@@ -87,7 +87,7 @@ def patch_step(patch: Patch, wirebaskets: Mapping[int, Wirebasket]) -> Any:
     """`X` on a patch's inner unknowns, for functions that vanish on the outer ones."""
     triplets = []
     for label, outline in patch.outlines.items():
-        place = indices(patch.slices[entity] for entity in outline.entities)
+        place = patch.place(label)
         # Each entity's rows are taken once, from its first subdomain.
         first = np.repeat([entity[0] == label for entity in outline.entities], outline.sizes)
         step = wirebaskets[label].step

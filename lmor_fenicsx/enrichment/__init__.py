@@ -1,1 +1,1 @@
-"""Keeping the local results up to date, and enriching them until a tolerance holds."""
+"""Local corrections, marking and compression."""

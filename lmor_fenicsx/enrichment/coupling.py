@@ -40,7 +40,7 @@ def coupled_coefficients(
     matrices, rhss, places = [scale * matrix], [scale * rhs], [outer]
     for label, projection in system.projections.items():
         if label not in patch.outlines:
-            whole = projection_at(projection.matrices, weights)
+            whole = projection.matrix(weights)
             matrices.append(whole[:-1, :-1])
             rhss.append(projection.loads[:-1] @ loads - whole[:-1, -1])
             places.append(system.places[label][:-1])
@@ -51,12 +51,6 @@ def coupled_coefficients(
     with factorized(coupled, hermitian=False) as solve:
         solution = solve(scatter @ np.concatenate(rhss)[:, None])
     return solution[rows[: len(outer)], 0]
-
-
-def projection_at(matrices: tuple[Array | None, ...], weights: Weights) -> Array:
-    """The combination of a subdomain's projected terms."""
-    parts = [w * matrix for w, matrix in zip(weights, matrices, strict=True) if matrix is not None]
-    return sum(parts[1:], parts[0])
 
 
 def _condensed(problem: LocalProblem, traces: Array, loads: Array) -> tuple[Array, Array]:

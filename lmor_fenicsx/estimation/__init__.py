@@ -1,1 +1,1 @@
-"""The reduced system and the localized bound on its error."""
+"""Localized bounds on the error of a reduced solution."""

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from lmor_fenicsx.decomposition.block import Block, Outline, indices
+from lmor_fenicsx.decomposition.block import Block, Outline
 from lmor_fenicsx.decomposition.local_problem import LocalProblem
 from lmor_fenicsx.linalg.dense import (
     Array,
@@ -140,9 +140,9 @@ def create_patch_residual(norm: LocalProblem, cells: Mapping[int, CellResidual])
     """Combine the skeleton residuals of a patch's subdomains."""
     patch = norm.patch
     columns = []
-    for label, outline in patch.outlines.items():
+    for label in patch.subdomains:
         skeleton = cells[label].skeleton
         placed = np.zeros((patch.size, skeleton.shape[1]), skeleton.dtype)
-        placed[indices(patch.slices[entity] for entity in outline.entities)] = skeleton
+        placed[patch.place(label)] = skeleton
         columns.append(placed[: patch.inner_size])
     return PatchResidual(norm.dual_factor(np.hstack(columns)))

@@ -146,7 +146,7 @@ class PiecewiseForm:
     def _hash_sides(self, region: Region, rows: Array) -> Array:
         """(entities, sides) a hash of what the kernel reads from each cell."""
         domain, cells = self._pieces.space.mesh, rows[:, ::2].ravel()
-        parts = [hash_rows(domain.geometry.x[domain.geometry.dofmaps[0][cells]])]
+        parts = [hash_rows(domain.geometry.x[self._pieces.geometry_nodes[cells]])]
         if region.measure != "cell":
             parts.append(rows[:, 1::2].ravel().astype(np.uint64))
         if self._oriented:

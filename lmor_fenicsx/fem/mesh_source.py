@@ -62,7 +62,7 @@ class MeshSource:
         self._outputs = Terms(list(forms.outputs.values()), pieces, forms.dtype)
         self._matrix_count = len(forms.matrices)
         self._sharing = find_sharing(pieces, self.owners)
-        self._positions = Positions(forms.space)
+        self._positions = Positions(pieces)
         self._watch = Watch(forms.space.mesh, [*self._terms.values(), *self._outputs.values()])
         self._constraints = Constraints(pieces)
         self._layouts: dict[int, _Layout] = {}

@@ -29,12 +29,14 @@ class Pieces:
         labels: The subdomain of each owned cell.
         cells: By subdomain.
         dofs: By subdomain, the local indices of its unknowns, blocks unrolled.
+        geometry_nodes: (cells, nodes) the rows of `geometry.x`. DOLFINx copies them at each access.
         compact_space: A space in which each cell has the indices of its own piece.
     """
 
     def __init__(self, space: fem.FunctionSpace, labels: Array) -> None:
         self.space, self.labels = space, labels
         self.cells = grouped(labels)
+        self.geometry_nodes = space.mesh.geometry.dofmaps[0]
         self.dofs: dict[int, Array] = {}
         self._first: dict[int, Array] = {}
         dofmap = space.dofmap.list

@@ -8,8 +8,8 @@ from typing import Any
 
 import basix
 import numpy as np
-from dolfinx import fem
 
+from lmor_fenicsx.fem.pieces import Pieces
 from lmor_fenicsx.linalg.dense import Array
 
 
@@ -20,8 +20,9 @@ class Positions:
     centre of their mesh entity and have a negative kind.
     """
 
-    def __init__(self, space: fem.FunctionSpace) -> None:
-        self._geometry = space.mesh.geometry
+    def __init__(self, pieces: Pieces) -> None:
+        self._geometry, self._nodes = pieces.space.mesh.geometry, pieces.geometry_nodes
+        space = pieces.space
         points, self._kinds = _reference(space.ufl_element())
         linear = basix.create_element(
             basix.ElementFamily.P, space.mesh.basix_cell(), 1, basix.LagrangeVariant.equispaced
@@ -31,7 +32,7 @@ class Positions:
 
     def of(self, cells: Array, local: Array) -> tuple[Array, Array]:
         """The points (n, 3) and kinds (n,) of the `local`-th unknowns of these cells."""
-        vertices = self._geometry.dofmaps[0][cells, : self._weights.shape[1]]
+        vertices = self._nodes[cells, : self._weights.shape[1]]
         terms = self._weights[local, :, None] * self._geometry.x[vertices]
         # Summed in the order of size, which does not depend on the order of the vertices.
         return np.sort(terms, axis=1).sum(axis=1) + 0.0, self._kinds[local]

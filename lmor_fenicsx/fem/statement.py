@@ -93,7 +93,7 @@ class Statement:
 
     def positions(self) -> tuple[Array, Array]:
         """The points (n, 3) and kinds (n,) of all unknowns."""
-        return Positions(self.forms.space).of(*self._pieces.a_cell_of_each_dof(0))
+        return Positions(self._pieces).of(*self._pieces.a_cell_of_each_dof(0))
 
     def constraints(self) -> tuple[Array, Array]:
         """For each unknown the last condition on it, counted from 1 or else 0, and its value."""

@@ -24,8 +24,8 @@ from lmor_fenicsx.linalg.dissection import (
     substitute,
 )
 from lmor_fenicsx.linalg.factorization import Solve
+from lmor_fenicsx.parameters import Weights
 
-type Weights = tuple[complex, ...]
 type Terms = tuple[Array | None, ...]
 """An element's matrices, None where zero, on its groups, its private unknowns and the constant."""
 

@@ -9,8 +9,9 @@ from petsc4py import PETSc
 import numpy as np
 
 from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.linalg.mumps import COMPLEX_BUILD, OPTIONS_PREFIX
-from lmor_fenicsx.linalg.operators import Array, BlockMap
+from lmor_fenicsx.linalg.operators import BlockMap
 
 # SLEPc sees A + SHIFT, so that its relative test ends on ‖A v − λ v‖ ≤ TOLERANCE (λ + SHIFT),
 # which the eigenvalue zero can meet too.

@@ -15,14 +15,15 @@ fails with probability at most ε. Complex samples are scaled so that E |g_i|² 
 
 import math
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
 from scipy.special import gammainccinv, gammaincinv
 
 from lmor_fenicsx.errors import LmorError
-from lmor_fenicsx.linalg.operators import Array
+from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.options import is_count
 
 Statistic = Literal["spectral", "max"]
 
@@ -155,7 +156,7 @@ def standard_normal(rng: np.random.Generator, rows: int, count: int, dtype: Any)
 
 def check_count(name: str, value: Any, least: int) -> None:
     """Raise unless the value is an integer of at least the given size."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+    if not is_count(value, least):
         raise LmorError(f"`{name}` is {value!r}; pass an integer of at least {least}.")
 
 

@@ -9,11 +9,10 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
-from numpy.typing import NDArray
 
 from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.linalg.dense import Array
 
-Array = NDArray[Any]
 BlockMap = Callable[[Array], Array]
 
 

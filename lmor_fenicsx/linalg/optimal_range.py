@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from lmor_fenicsx.linalg.dense import EPS, Array
 from lmor_fenicsx.linalg.lanczos import largest_eigenvectors
 from lmor_fenicsx.linalg.norm_estimator import standard_normal
 from lmor_fenicsx.linalg.operators import (
-    Array,
     Operator,
     Product,
     Whitening,
@@ -22,7 +22,7 @@ from lmor_fenicsx.linalg.operators import (
     whitening,
     working_dtype,
 )
-from lmor_fenicsx.linalg.orthonormalization import EPS, extend_basis, project_out
+from lmor_fenicsx.linalg.orthonormalization import extend_basis, project_out_in
 from lmor_fenicsx.linalg.range_finder import ROUND_OFF, check_goal
 
 # One eigensolve sees squares, so it is trusted down to this share of its largest singular value.
@@ -138,7 +138,7 @@ class _Remainder:
         self.evaluations += self.matrix_free * X.shape[1]
         Y = self.forward(self.white.vectors(X))
         self.unit = self.unit or float(np.abs(Y).max()) or 1.0
-        return project_out(self.basis, Y / self.unit, self.product)[0]
+        return project_out_in(self.basis, Y / self.unit, self.product)[0]
 
     def apply_adjoint(self, Y: Array) -> Array:
         """R^H M_R Y."""

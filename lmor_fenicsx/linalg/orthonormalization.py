@@ -6,10 +6,9 @@ import numpy as np
 import scipy.linalg
 
 from lmor_fenicsx.errors import LmorError
-from lmor_fenicsx.linalg.dense import triangular_factor
-from lmor_fenicsx.linalg.operators import Array, Product, as_columns, as_product, working_dtype
+from lmor_fenicsx.linalg.dense import EPS, Array, triangular_factor
+from lmor_fenicsx.linalg.operators import Product, as_columns, as_product, working_dtype
 
-EPS = float(np.finfo(float).eps)
 PANEL = 32
 MOST_PASSES = 8
 
@@ -57,7 +56,7 @@ def extend_basis(
         floors = max(drop, 4 * EPS) * M.norms(panel)
         while indices.size and size < n:
             Q = columns[:, :size]
-            panel, remainders = project_out(Q, panel, M, floors)
+            panel, remainders = project_out_in(Q, panel, M, floors)
             alive = remainders > floors
             panel, floors, indices = panel[:, alive], floors[alive], indices[alive]
             if not indices.size:
@@ -75,7 +74,7 @@ def extend_basis(
     return columns, np.array(accepted, dtype=np.intp)
 
 
-def project_out(
+def project_out_in(
     basis: Array, vectors: Array, product: Product, floors: Array | float = 0.0
 ) -> tuple[Array, Array]:
     """(1 − P) vectors and their norms, for the projection P onto an orthonormal basis.

@@ -15,6 +15,7 @@ from typing import Any, Literal
 import numpy as np
 
 from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.linalg.dense import EPS, Array
 from lmor_fenicsx.linalg.norm_estimator import (
     NormEstimator,
     Statistic,
@@ -23,7 +24,6 @@ from lmor_fenicsx.linalg.norm_estimator import (
     standard_normal,
 )
 from lmor_fenicsx.linalg.operators import (
-    Array,
     Product,
     as_columns,
     as_operator,
@@ -32,7 +32,7 @@ from lmor_fenicsx.linalg.operators import (
     whitening,
     working_dtype,
 )
-from lmor_fenicsx.linalg.orthonormalization import EPS, extend_basis, project_out
+from lmor_fenicsx.linalg.orthonormalization import extend_basis, project_out_in
 
 #: Options that select the algorithm as the thesis states it.
 PLAIN_VARIANT: Mapping[str, Any] = MappingProxyType(
@@ -194,7 +194,7 @@ class _Search:
         self.noise = float(self.unit * noise / math.sqrt(bound.smallest_variance))
         self.attainable = ROUND_OFF * self.unit * bound.estimate(gram) + 2 * self.noise
         self.negligible = EPS * norm
-        self.remainders, _ = project_out(start, self.tests, product, self.negligible)
+        self.remainders, _ = project_out_in(start, self.tests, product, self.negligible)
 
     @property
     def evaluations(self) -> int:
@@ -231,7 +231,7 @@ class _Search:
             block = self.draw(min(block_size or max(16, size // 3), most - size)) / self.unit
             self.samples.append(block)
             self.basis, accepted = extend_basis(self.basis, block, self.product, drop=ROUND_OFF / 4)
-            self.remainders, _ = project_out(
+            self.remainders, _ = project_out_in(
                 self.basis, self.remainders, self.product, self.negligible
             )
             misses = 0 if accepted.size else misses + block.shape[1]

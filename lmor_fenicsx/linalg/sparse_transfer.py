@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse
 
 from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.linalg.factorization import Solve, factorized
-from lmor_fenicsx.linalg.operators import Array, as_columns, as_sparse, working_dtype
+from lmor_fenicsx.linalg.operators import as_columns, as_sparse, working_dtype
 
 # Right-hand sides are as long as the system, so a wide block is solved in parts of this many.
 COLUMNS = 64

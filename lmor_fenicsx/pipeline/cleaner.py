@@ -8,9 +8,8 @@ import numpy as np
 
 from lmor_fenicsx.decomposition.block import Entity, indices
 from lmor_fenicsx.enrichment.compression import needed_vectors
-from lmor_fenicsx.enrichment.coupling import projection_at
 from lmor_fenicsx.errors import LmorError
-from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.linalg.dense import Array, real_span
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.pipeline.operators import Operators
 from lmor_fenicsx.pipeline.spaces import Spaces
@@ -96,14 +95,15 @@ class Cleaner:
         places = sorted(entity for entity, label in enriched.summaries.items() if label.count)
         mine = [entity for entity in places if enriched.owner(entity) == comm.rank]
         additions, share = self._additions(mine), np.sqrt(len(places))
-        fewer = {}
+        fewer, span = {}, real_span if spaces.system.is_real else np.asarray
         with together(comm):
             for entity in mine:
                 basis, fixed = self._basis(entity, additions[entity])
                 own = spaces.system.slices[entity]
                 parts = [
-                    (coefficients[own], self._product(entity, norm), LOSS * tol / share)
+                    (part, self._product(entity, norm), LOSS * tol / share)
                     for coefficients, norm, tol in solutions
+                    for part in span(coefficients[own, None]).T
                 ]
                 vectors, norms = needed_vectors(fixed, parts)
                 if len(norms) < enriched.summaries[entity].count:
@@ -140,5 +140,5 @@ class Cleaner:
         system, parts = self._spaces.system, []
         for label in entity:
             own = np.isin(system.places[label], indices([system.slices[entity]]))
-            parts.append(projection_at(system.projections[label].matrices, norm)[np.ix_(own, own)])
+            parts.append(system.projections[label].matrix(norm)[np.ix_(own, own)])
         return np.sum(parts, axis=0)

@@ -120,8 +120,8 @@ def enrich(
 def _joined(patch: Patch, traces: dict[int, Array]) -> Array:
     """The subdomains' shared values as one vector on the patch's skeleton."""
     joined = np.zeros(patch.size, np.result_type(*(traces[d] for d in patch.subdomains)))
-    for label, outline in patch.outlines.items():
-        joined[indices(patch.slices[entity] for entity in outline.entities)] = traces[label]
+    for label in patch.subdomains:
+        joined[patch.place(label)] = traces[label]
     return joined
 
 
@@ -140,8 +140,8 @@ def _coupled_trace(
     traces = np.zeros(
         (patch.size, len(used)), np.result_type(*(functions[d] for d in patch.subdomains))
     )
-    for label, outline in patch.outlines.items():
-        rows = indices(patch.slices[entity] for entity in outline.entities)
+    for label in patch.subdomains:
+        rows = patch.place(label)
         traces[np.ix_(rows, np.searchsorted(used, system.places[label]))] = functions[label]
     outer = indices(system.slices[entity] for entity in patch.outer)
     movable = traces[:, np.searchsorted(used, outer)]

@@ -154,7 +154,8 @@ class Estimator:
 
     def _fed(self, frame: Frame, label: int) -> tuple[int, ...]:
         """The outputs that are loads of dual problems in a subdomain."""
-        return self._outputs.summaries.get(label, ()) if frame.energy else ()
+        bounded = frame.bounds_outputs(self._operators.context.options)
+        return self._outputs.summaries.get(label, ()) if bounded else ()
 
     def _norms(self, factor: Array, x: Array) -> Array:
         if self._operators.context.options.splitting == "gram":

@@ -9,7 +9,8 @@ import numpy as np
 from lmor_fenicsx.decomposition.block import direction
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.estimation.references import PROPORTIONAL, nearest
-from lmor_fenicsx.parameters import Weights
+from lmor_fenicsx.options import Options
+from lmor_fenicsx.parameters import Weights, moduli, product_alone
 from lmor_fenicsx.pipeline.operators import Operators
 
 WIDEST_SPREAD = 100.0
@@ -41,6 +42,10 @@ class Frame:
     def energy(self) -> bool:
         """Whether the operator is an energy."""
         return self.kind == "energy"
+
+    def bounds_outputs(self, options: Options) -> bool:
+        """Whether dual problems are solved. A Gram matrix' norms would prove nothing."""
+        return self.energy and options.splitting == "stable"
 
     def norm(self, weights: Weights) -> Weights:
         """The energy in which local solutions for these weights are measured."""
@@ -74,7 +79,7 @@ class Framer:
         """
         operators = self._operators
         plain = tuple(dict.fromkeys(training))
-        product = (*[0.0] * (len(weights) - 1), 1.0)
+        product = product_alone(weights)
         if self._has_product and (culprit := operators.not_a_product(product)) is not None:
             raise LmorError(
                 f"`product` is not Hermitian and positive in subdomain {culprit}; "
@@ -147,11 +152,6 @@ class Framer:
                 self._extra = list(extra)
                 return frame
         return culprit
-
-
-def moduli(weights: Weights) -> Weights:
-    """The weights without their signs and phases."""
-    return tuple(map(abs, weights))
 
 
 def _thinned(

@@ -16,7 +16,7 @@ from lmor_fenicsx.estimation.bound import Bound
 from lmor_fenicsx.estimation.pollution import with_pollution
 from lmor_fenicsx.linalg.dense import Array, adjoint, times
 from lmor_fenicsx.linalg.team import teamwork
-from lmor_fenicsx.parameters import Weights
+from lmor_fenicsx.parameters import Weights, product_alone
 from lmor_fenicsx.pipeline.accuracy import Accuracy, assess, output_errors
 from lmor_fenicsx.pipeline.cleaner import REMEMBERED, Cleaner
 from lmor_fenicsx.pipeline.enricher import enrich
@@ -180,7 +180,7 @@ class Solver:
 
     def _norm(self, request: Request) -> Weights:
         """The weights of the norm in which a request's error is measured."""
-        return (*[0.0] * (len(request.weights) - 1), 1.0) if self._has_product else request.weights
+        return product_alone(request.weights) if self._has_product else request.weights
 
     def _attempt(self, frame: Frame, requests: Mapping[int, Request]) -> dict[int, _Attempt]:
         """Solve and estimate on the current spaces, for the requests that the frame serves."""
@@ -220,7 +220,7 @@ class Solver:
         large = system.size >= LARGE_SYSTEM and comm.size >= 4 * len(numbers)
         shared = choice == "distributed" or (choice == "auto" and large)
         count = len(numbers) if shared else -(-len(numbers) // comm.size)
-        mine = {}
+        mine, bounded = {}, frame.bounds_outputs(context.options)
         with together(comm), teamwork(comm if shared else MPI.COMM_SELF):
             for k in context.progress(numbers[comm.rank * count :][:count], "sweep"):
                 mine[k] = system.solve(
@@ -228,7 +228,7 @@ class Solver:
                     requests[k].load_weights,
                     self._norm(requests[k]),
                     waves=frame.kind == "waves",
-                    further=adjoint(outputs[:, :-1]) if frame.energy else None,
+                    further=adjoint(outputs[:, :-1]) if bounded else None,
                     assembled=shared,
                 )
         return merged(comm, mine)

@@ -53,7 +53,7 @@ class Spaces:
         enriched: By interface, or by `(label,)` for a cell space. Kept while the key stands.
         bases: By interface: an orthonormal basis of all three.
         cells: By subdomain.
-        outdated: The interfaces whose vectors were trained before an edit that reaches them.
+        outdated: The interfaces whose vectors were trained for other blocks or another frame.
         system: The reduced system on the current spaces.
     """
 

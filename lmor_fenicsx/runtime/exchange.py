@@ -1,4 +1,4 @@
-"""Point-to-point traffic between the owners of subdomains."""
+"""The owners of subdomains, and the traffic between them."""
 
 from collections.abc import Iterable, Mapping
 

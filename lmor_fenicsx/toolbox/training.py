@@ -133,7 +133,7 @@ class TrainedModel:
         self._tol, self._method = float(tol), problem.options.training
         with problem._context.call():
             operators = _operators(problem)
-            training = [problem._weights(point) for point in problem._training]
+            training = problem._training_weights(False)
             frame = _framer(operators).frame(training, training[0])
             spaces = Spaces(operators)
             spaces.prepare_unproven(frame, float(tol), float(cell_tol))

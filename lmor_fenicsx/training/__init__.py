@@ -1,1 +1,1 @@
-"""Local reduced spaces, built without a global solve."""
+"""Local reduced spaces, built without a global solve, and the system on them."""

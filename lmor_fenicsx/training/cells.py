@@ -51,6 +51,11 @@ class Projection:
     tol: float
     token: str
 
+    def matrix(self, weights: Weights) -> Array:
+        """A combination of the terms."""
+        parts = [w * A for w, A in zip(weights, self.matrices, strict=True) if A is not None]
+        return sum(parts[1:], parts[0])
+
 
 @record
 class CellSpace:

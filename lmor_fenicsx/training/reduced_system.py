@@ -13,7 +13,7 @@ from lmor_fenicsx.linalg.dense import EPS, SHIFT, Array, adjoint, column_product
 from lmor_fenicsx.linalg.dissection import Numbering
 from lmor_fenicsx.linalg.element_sum import ElementSum, Layout
 from lmor_fenicsx.linalg.factorization import Solve, factorized, inverse_norm
-from lmor_fenicsx.parameters import Weights
+from lmor_fenicsx.parameters import Weights, moduli
 from lmor_fenicsx.training.cells import Projection
 from lmor_fenicsx.training.resonance import Resonance, find_resonance
 
@@ -134,7 +134,7 @@ class ReducedSystem:
                 solve,
             ):
                 if waves:
-                    energy = self.matrix(tuple(map(abs, weights)))
+                    energy = self.matrix(moduli(weights))
                     resonance, stability = find_resonance(solve, energy, product, self.is_real)
                     condition = resonance.condition + self._condition
                 else:
