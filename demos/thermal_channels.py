@@ -116,5 +116,5 @@ for geometry, materials in GEOMETRIES.items():
 
 lmor.write_paraview(output / "channels.vtu", subdomain=problem.subdomains, **fields)
 show("\nWork done for one geometry is kept, so a later one that is locally the same reuses it.")
-show("At 80,000 unknowns MUMPS is quicker. For a size at which reuse pays, see benchmarks/edit.py.")
+show("On small models MUMPS is quicker. For a size at which reuse pays, see docs/performance.md.")
 show(f"The pictures, and channels.vtu for ParaView, are in {output.resolve()}")

@@ -9,7 +9,8 @@ from lmor_fenicsx.errors import LmorError, LmorWarning
 from lmor_fenicsx.linalg.optimal_range import optimal_range
 from lmor_fenicsx.linalg.range_finder import randomized_range_finder
 from lmor_fenicsx.meshed_problem import GeometryProblem, MeshedProblem
-from lmor_fenicsx.meshing import TaggedMesh, read_mesh
+from lmor_fenicsx.meshing.read import read_mesh
+from lmor_fenicsx.meshing.tagged import TaggedMesh
 from lmor_fenicsx.options import Options
 from lmor_fenicsx.parameters import Range
 from lmor_fenicsx.paraview import write_paraview

@@ -12,15 +12,16 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.fem.nodal import owned_cells
 from lmor_fenicsx.linalg.dense import Array
-from lmor_fenicsx.meshing.local_mesh import (
+from lmor_fenicsx.meshing.local_mesh import merge_meshes
+from lmor_fenicsx.meshing.local_source import Parts
+from lmor_fenicsx.meshing.subdomain_mesh import (
     SubdomainMesh,
     create_dolfinx_mesh,
     create_subdomain_mesh,
-    merge_meshes,
 )
-from lmor_fenicsx.meshing.local_source import Parts
-from lmor_fenicsx.paraview import owned_cells, vtu_path, vtu_piece, write_pieces
+from lmor_fenicsx.paraview import vtu_path, vtu_piece, write_pieces
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.exchange import merged
 
@@ -50,7 +51,7 @@ class MeshedField:
             yield label, tagged, self._function(tagged.mesh, self._parts.values[label])
 
     def eval(self, points: ArrayLike) -> Array:
-        """The values (n, *value shape) at points (n, axes); NaN outside the mesh. Collective.
+        """The values `(n, *value shape)` at points (n, axes); NaN outside the mesh. Collective.
 
         Each rank may ask for other points.
         """

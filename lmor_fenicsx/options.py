@@ -1,11 +1,10 @@
 """The method's variants and inner tolerances."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from numbers import Integral, Real
-from typing import Any, Literal, get_args, get_origin
+from typing import Literal, get_args, get_origin
 
+from lmor_fenicsx.checks import is_count, is_positive
 from lmor_fenicsx.errors import LmorError
 
 
@@ -107,18 +106,3 @@ class Options:
         for name, (holds, expected) in rules.items():
             if not holds:
                 raise LmorError(f"The option {name} is {getattr(self, name)!r}; pass {expected}.")
-
-
-def is_count(value: Any, least: int) -> bool:
-    """Whether a value is a whole number, at least `least`."""
-    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
-
-
-def is_finite(value: Any) -> bool:
-    """Whether a value is a finite real number."""
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-
-
-def is_positive(value: Any) -> bool:
-    """Whether a value is a finite real number above zero."""
-    return is_finite(value) and value > 0

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from lmor_fenicsx.checks import is_finite
 from lmor_fenicsx.errors import LmorError
-from lmor_fenicsx.options import is_finite
 
 type Parameters = dict[str, float]
 type Theta = Callable[[Parameters], Any]
@@ -158,6 +158,8 @@ def evaluate(thetas: Sequence[Theta | None], point: Parameters, form: str) -> We
     for theta in thetas:
         try:
             value = 1.0 if theta is None else theta(dict(point))
+        except LmorError:
+            raise
         except KeyError as error:
             raise LmorError(
                 f"A theta of {form} reads the parameter {error}, but `parameters` declares "

@@ -6,8 +6,7 @@ into one Lagrange space that holds it, and the ranks' parts become the pieces of
 
 import base64
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 from xml.sax.saxutils import quoteattr
@@ -16,15 +15,21 @@ from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
-import ufl
 from dolfinx import fem, mesh
 from dolfinx.plot import vtk_mesh
 
 from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.fem.nodal import (
+    Field,
+    lagrange_space,
+    nodal_values,
+    owned_cells,
+    real_parts,
+    tag_values,
+)
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.runtime.collective import together
-
-type Field = fem.Function | mesh.MeshTags
+from lmor_fenicsx.runtime.files import writing
 
 # From version 2.2 on, VTK numbers the nodes of a Lagrange hexahedron as DOLFINx assumes.
 _HEAD = b"""<?xml version="1.0" encoding="UTF-8"?>
@@ -78,93 +83,12 @@ def vtu_piece(given: Sequence[tuple[str, Field]]) -> bytes:
     return piece
 
 
-def real_parts(name: str, field: Field) -> Iterator[tuple[str, Field]]:
-    """A field as real functions that are not mixed, with their names. Collective."""
-    if isinstance(field, mesh.MeshTags):
-        yield name, field
-        return
-    space, values = field.function_space, field.x.array
-    element = space.ufl_element()
-    if element.is_quadrature:
-        raise LmorError(
-            f"The field {name!r} has values at quadrature points only; project it onto a DG space."
-        )
-    if element.is_mixed:
-        for k in range(space.num_sub_spaces):
-            yield from real_parts(f"{name}_{k}", field.sub(k).collapse())
-    elif space.component():
-        yield from real_parts(name, field.collapse())
-    else:
-        halves = {f"{name}_real": values.real, f"{name}_imag": values.imag}
-        for label, half in (halves if np.iscomplexobj(values) else {name: values}).items():
-            part = fem.Function(space, dtype=half.dtype)
-            part.x.array[:] = half
-            part.x.scatter_forward()
-            yield label, part
-
-
-def lagrange_space(domain: mesh.Mesh, functions: Sequence[fem.Function]) -> fem.FunctionSpace:
-    """The scalar space on equispaced nodes that holds the functions' components and the geometry.
-
-    It is discontinuous if one of the functions is. Collective.
-    """
-    elements = [f.ufl_element() for f in functions]
-    degree = max(
-        e.embedded_superdegree for e in [domain.ufl_domain().ufl_coordinate_element(), *elements]
-    )
-    element = basix.ufl.element(
-        "Lagrange",
-        domain.basix_cell(),
-        degree,
-        basix.LagrangeVariant.equispaced,
-        discontinuous=not all(e in ufl.H1 for e in elements),
-        dtype=domain.geometry.x.dtype,
-    )
-    return fem.functionspace(domain, element)
-
-
-def nodal_values(function: fem.Function, space: fem.FunctionSpace) -> Array:
-    """A real function at the nodes of a scalar space, as (nodes, *value shape). Collective."""
-    shape = function.ufl_shape
-    if shape:
-        element = function.ufl_element()
-        symmetry = True if element.is_symmetric else None
-        blocked = basix.ufl.blocked_element(space.ufl_element(), shape, symmetry)
-        target = fem.functionspace(space.mesh, blocked)
-    else:
-        target = space
-    nodal = fem.Function(target, dtype=function.dtype)
-    nodal.interpolate(function)
-    nodal.x.scatter_forward()
-    blocks = nodal.x.array.reshape(-1, target.dofmap.index_map_bs)
-    if shape and symmetry:
-        rows, columns = np.indices(shape)
-        high, low = np.maximum(rows, columns), np.minimum(rows, columns)
-        blocks = blocks[:, high * (high + 1) // 2 + low]
-    values = np.zeros((len(blocks), *shape), blocks.dtype)
-    values[space.dofmap.list] = blocks.reshape(values.shape)[target.dofmap.list]
-    return values
-
-
-def owned_cells(domain: mesh.Mesh) -> Array:
-    """The cells that this rank owns."""
-    return np.arange(domain.topology.index_map(domain.topology.dim).size_local, dtype=np.int32)
-
-
-def tag_values(tags: mesh.MeshTags, domain: mesh.Mesh) -> Array:
-    """The tag of each owned cell, or -1."""
-    values = np.full(len(owned_cells(domain)), -1, np.promote_types(tags.values.dtype, np.int8))
-    owned = tags.indices < len(values)
-    values[tags.indices[owned]] = tags.values[owned]
-    return values
-
-
 def _common_mesh(given: Sequence[tuple[str, Any]]) -> mesh.Mesh:
     for _, field in given:
         if not isinstance(field, fem.Function | mesh.MeshTags):
             raise LmorError(
                 f"A field is of type {type(field).__name__}; pass DOLFINx Functions, such as "
-                "`solution.function`, or cell tags."
+                "`solution.function`, or cell tags. A locally meshed field has its own `write`."
             )
     meshes = [f.function_space.mesh for _, f in given if isinstance(f, fem.Function)]
     if not meshes:
@@ -239,13 +163,3 @@ def write_pieces(comm: MPI.Intracomm, path: Path, piece: bytes) -> None:
                 first, last = rank == 0, rank == comm.size - 1
                 with writing(path), path.open("wb" if first else "ab") as file:
                     file.writelines([first * _HEAD, texts[rank], last * _TAIL])
-
-
-@contextmanager
-def writing(path: Path) -> Iterator[None]:
-    """Make a file's folder, and name the file if the body fails to write it."""
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield
-    except OSError as error:
-        raise LmorError(f"Cannot write {path}: {error}. Pass another path.") from error

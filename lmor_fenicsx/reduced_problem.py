@@ -8,8 +8,9 @@ from typing import Any
 
 from mpi4py import MPI
 
+from lmor_fenicsx.checks import is_positive
 from lmor_fenicsx.errors import LmorError, LmorWarning
-from lmor_fenicsx.options import Options, is_positive
+from lmor_fenicsx.options import Options
 from lmor_fenicsx.parameters import Parameters, ParameterSpace, Range, Theta, Weights, evaluate
 from lmor_fenicsx.pipeline.solver import Answer, Request, Solver
 from lmor_fenicsx.runtime.collective import together

@@ -1,7 +1,9 @@
 """Fixtures and settings for all tests."""
 
 import contextlib
+import csv
 import os
+import runpy
 import shutil
 import signal
 import subprocess
@@ -95,10 +97,25 @@ def mpirun():
     return _mpirun
 
 
+@pytest.fixture
+def small_run(monkeypatch, tmp_path):
+    """Runs a script of demos/thesis at its smallest; gives the rows of its CSV file."""
+    from matplotlib.image import imread
+
+    def run(name):
+        monkeypatch.setattr(sys, "argv", [name, "--small", "--output", str(tmp_path)])
+        runpy.run_path(str(ROOT / "demos" / "thesis" / f"{name}.py"))
+        red, _, blue, _ = imread(tmp_path / f"{name}.png").T
+        assert (red != blue).sum() > 100, "empty axes have no colour"
+        return list(csv.DictReader((tmp_path / f"{name}.csv").read_text("utf-8").splitlines()))
+
+    return run
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of other people's meshes and measurements, which is not in the repository."""
-    folder = ROOT.parent / "shared" / "data"
+    folder = Path(os.environ.get("LMOR_DATA", ROOT.parent / "shared" / "data"))
     if not folder.is_dir():
-        pytest.skip("needs third-party data in ../shared/data, which is not distributed")
+        pytest.skip("needs third-party data, which is not distributed; LMOR_DATA names its folder")
     return folder

@@ -233,3 +233,26 @@ def test_the_commands_under_mpirun(mpirun, tmp_path):
     stub = skrf.Network(tmp_path / "output" / "demo_board.s1p")
     assert list(stub.f) == [1e9, 1.5e9, 2e9] and np.allclose(abs(stub.s), 1, atol=0.03)
     assert {"demo_board.png", "demo_board.vtu"} < {p.name for p in (tmp_path / "output").iterdir()}
+
+
+def test_an_edit_of_the_outline_keeps_the_power(board):
+    x, y = board.footprint("U1").position
+    notched = replace(board, outline=board.outline - shapely.box(x, y, x + 1, 120))
+    problem = HeatProblem(board, {"U1": 0.2}, pitch=0.5, subdomains=(2, 2))
+    problem.board = notched
+    fresh = HeatProblem(notched, {"U1": 0.2}, pitch=0.5, subdomains=(2, 2))
+    assert problem.solve().outputs == pytest.approx(fresh.solve().outputs, rel=1e-4)
+    with pytest.raises(lmor.LmorError, match="No voxel lies under U1"):
+        problem.board = replace(
+            board, outline=board.outline - board.footprint("U1").extent.buffer(1)
+        )
+    assert problem.board is notched
+
+
+@pytest.mark.parametrize(
+    ("band", "nets", "cause"),
+    [((1e9, 3e9), "SIG", "ends on the net GND"), ((1, 3), None, "frequencies in hertz")],
+)
+def test_signals_that_would_be_wrong_are_refused(board, band, nets, cause):
+    with pytest.raises(lmor.LmorError, match=cause):
+        SignalProblem(board, ["J1.1"], band, nets=nets, **LINE)

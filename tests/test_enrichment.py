@@ -199,3 +199,24 @@ def test_a_refused_parameter_does_not_spoil_the_clean_up():
         cleaned += "clean-up" in solution.work.seconds
     check(model, solution, 1e-3)
     assert cleaned
+
+
+def test_the_clean_up_keeps_the_bases_of_lossy_waves_real():
+    model = heat(square(12))
+    u, v = ufl.TrialFunction(model.V), ufl.TestFunction(model.V)
+    stiffness, mass = model.a[0][1], inner(u, v) * dx
+    problem = lmor.LocalizedProblem(
+        [(1, stiffness), (-900 + 300j, mass)],
+        model.L,
+        model.bcs,
+        product=stiffness + 900 * mass,
+        subdomains=(3, 2),
+        options=lmor.Options(training="none"),
+    )
+    for step in range(12):
+        model.sigma.x.array[disc(model.sigma, (0.1, 0.2), 0.2)] *= 2
+        if "clean-up" in problem.solve(tol=0.1 / 2 ** (step % 4)).work.seconds:
+            break
+    else:
+        pytest.fail("no clean-up was due")
+    assert problem._prepared_solver().spaces.system.is_real

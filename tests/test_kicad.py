@@ -292,7 +292,7 @@ def test_the_stackup_of_the_file(read):
 def test_the_default_stackup_and_the_users(read):
     stackup = read().stackup
     assert (stackup.origin, stackup.thickness) == ("default", pytest.approx(1.2))
-    assert stackup["dielectric 2"].thickness == pytest.approx((1.2 - 4 * 0.035) / 3)
+    assert stackup.layers[3].thickness == pytest.approx((1.2 - 4 * 0.035) / 3)
     own = Stackup.uniform(LAYERS, 2, permittivity=3)
     assert read(STACKUP, stackup=own).stackup is own
     for make, cause in [
@@ -309,7 +309,7 @@ def test_the_default_stackup_and_the_users(read):
 def test_the_demo_board_has_a_line_of_50_ohm():
     board = read_board(DEMO_BOARD)
     left, top, right, bottom = board.copper("F.Cu", "SIG").bounds
-    core = board.stackup["dielectric 1"]
+    core = board.stackup.layers[1]
     # Hammerstad's formula for a thin strip that is wider than its substrate is thick.
     u = (bottom - top) / core.thickness
     effective = (core.permittivity + 1 + (core.permittivity - 1) / sqrt(1 + 12 / u)) / 2

@@ -11,7 +11,8 @@ SOURCE = Path(__file__).resolve().parents[1] / PACKAGE
 
 # From the bottom up. Modules at the package's top that are not listed join the last layer.
 LAYERS = [
-    {"errors", "options", "parameters"},
+    {"errors", "checks"},
+    {"options", "parameters"},
     {"linalg"},
     {"runtime"},
     {"decomposition"},
@@ -20,7 +21,9 @@ LAYERS = [
     {"enrichment"},
     {"pipeline"},
     {"fem"},
-    {"physics", "meshing", "pcb"},
+    {"meshing"},
+    {"pcb"},
+    {"physics"},
     {"toolbox", "boards"},
 ]
 FENICS = {"basix", "dolfinx", "ffcx", "ufl"}

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import thermal_channels
-from lmor_fenicsx.meshing import read_mesh
+from lmor_fenicsx import read_mesh
 from thermal_channels import GEOMETRIES, MATERIALS, material, write_mesh
 
 # The high conductivity regions as the thesis states them.

@@ -216,7 +216,7 @@ def test_scikit_rf_reads_the_touchstone_file(tmp_path, count, step):
     assert (network.z0 == references).all()
     with pytest.raises(lmor.LmorError, match=f"end in .s{count}p"):
         result.write_touchstone(tmp_path / "device.s9p")
-    with pytest.raises(lmor.LmorError, match="cannot be written"):
+    with pytest.raises(lmor.LmorError, match="Cannot write"):
         result.write_touchstone(path / path.name)
 
 

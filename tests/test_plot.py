@@ -122,7 +122,9 @@ def test_partitions_without_vertices_or_with_tiny_parts(tmp_path, subdomains):
     solution = problem.solve()
     for draw in [plot.basis_sizes, plot.indicators, plot.recomputed]:
         draw(problem, solution, tmp_path / "picture.png")
-        assert imread(tmp_path / "picture.png").std() > 0.05
+        picture = imread(tmp_path / "picture.png")
+        red, _, blue, _ = picture[:, : 2 * picture.shape[1] // 3].T  # without the colour bar
+        assert (red != blue).mean() > 0.2
 
 
 def test_three_ranks_draw_the_same(mpirun, tmp_path):

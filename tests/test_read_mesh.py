@@ -17,8 +17,7 @@ import numpy as np
 import pytest
 import ufl
 
-from lmor_fenicsx import LmorError, LmorWarning
-from lmor_fenicsx.meshing import read_mesh
+from lmor_fenicsx import LmorError, LmorWarning, read_mesh
 from lmor_fenicsx.meshing.session import NEUTRAL_OPTIONS, private_model
 from thermal_channels import write_mesh
 

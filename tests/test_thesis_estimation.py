@@ -1,27 +1,15 @@
 """The small runs of the studies on estimators and enrichment."""
 
-import csv
-import runpy
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
-from matplotlib.image import imread
-
-FOLDER = Path(__file__).resolve().parents[1] / "demos" / "thesis"
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch):
+def run(small_run):
     """Runs a script; gives a function from a column, and the values of others, to an array."""
 
     def run(name):
-        monkeypatch.syspath_prepend(FOLDER)
-        monkeypatch.setattr(sys, "argv", [name, "--small", "--output", str(tmp_path)])
-        runpy.run_path(str(FOLDER / f"{name}.py"))
-        assert imread(tmp_path / f"{name}.png").std() > 0
-        rows = list(csv.DictReader((tmp_path / f"{name}.csv").read_text().splitlines()))
+        rows = small_run(name)
         return lambda column, **where: np.array(
             [float(row[column]) for row in rows if where.items() <= row.items()]
         )

@@ -1,10 +1,5 @@
 """The variants of the training, and its parts on their own."""
 
-import csv
-import runpy
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 import scipy.linalg
@@ -16,17 +11,12 @@ from ufl import dx, grad, inner
 import lmor_fenicsx as lmor
 from lmor_fenicsx.toolbox.decompositions import wirebasket
 from lmor_fenicsx.toolbox.range_finder import optimal_range
-from lmor_fenicsx.toolbox.training import (
-    TrainedModel,
-    interfaces,
-    snapshot_greedy,
-    transfer_operator,
-)
+from lmor_fenicsx.toolbox.trained_model import TrainedModel
+from lmor_fenicsx.toolbox.training import interfaces, snapshot_greedy, transfer_operator
 from models import check, heat, square, two_materials
 
 pytestmark = pytest.mark.complex_build
 
-THESIS = Path(__file__).resolve().parents[1] / "demos" / "thesis"
 SOLVERS = ["dense", "sparse"]
 VARIANTS = [
     {"decomposition": "basic"},
@@ -78,7 +68,8 @@ def test_variants_that_share_a_store_share_no_spaces(channel, tmp_path):
         stored = problem_of(channel, store=tmp_path, **variant).solve({"mu": 50.0})
         fresh = problem_of(channel, **variant).solve({"mu": 50.0})
         assert stored.work.assemblies == 0
-        assert stored.work.trainings == fresh.work.trainings or "cell_training" in variant
+        # Only the cell spaces' variant has the default's interfaces.
+        assert stored.work.trainings == (0 if "cell_training" in variant else fresh.work.trainings)
         assert stored.basis_sizes == fresh.basis_sizes
         assert stored.error == pytest.approx(fresh.error, rel=0.1)
 
@@ -178,19 +169,6 @@ def test_bad_input(channel):
         TrainedModel(problem, 0)
     with pytest.raises(lmor.LmorError, match="a single term of `a`"):
         TrainedModel(problem, 0.1).a_priori_bound()
-
-
-@pytest.fixture
-def small_run(monkeypatch, tmp_path):
-    def run(name):
-        monkeypatch.syspath_prepend(THESIS)
-        monkeypatch.setattr(sys, "argv", [name, "--small", "--output", str(tmp_path)])
-        runpy.run_path(str(THESIS / f"{name}.py"))
-        assert (tmp_path / f"{name}.png").stat().st_size > 5000
-        with open(tmp_path / f"{name}.csv", encoding="utf-8") as file:
-            return list(csv.DictReader(file))
-
-    return run
 
 
 def test_the_tolerance_study(small_run):

@@ -10,7 +10,7 @@ import time
 from common import TRAINING_SET, Channels, arguments, write_csv
 from matplotlib.figure import Figure
 
-from lmor_fenicsx.toolbox.training import TrainedModel
+from lmor_fenicsx.toolbox.trained_model import TrainedModel
 
 args = arguments("Sizes, errors and times over the subdomain size and the mesh size.")
 coarsest, usual, counts, meshes = 200, 8, [4, 8, 10], [400]

@@ -8,7 +8,7 @@ from common import TRAINING_SET, Channels, arguments, write_csv
 from matplotlib.figure import Figure
 
 from lmor_fenicsx.toolbox.assembled import Assembled
-from lmor_fenicsx.toolbox.training import TrainedModel
+from lmor_fenicsx.toolbox.trained_model import TrainedModel
 
 args = arguments("The error over the two training tolerances.")
 n, subdomains, tols, cell_tols = 200, 8, [1e-2, 1e-4, 1e-6], [1e-1, 1e-3, 1e-5]

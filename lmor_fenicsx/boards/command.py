@@ -16,6 +16,7 @@ from lmor_fenicsx.pcb.drawing import draw_layers
 from lmor_fenicsx.pcb.kicad import read_board
 from lmor_fenicsx.physics import Scattering
 from lmor_fenicsx.runtime.collective import together
+from lmor_fenicsx.runtime.files import writing
 
 _COMM = MPI.COMM_WORLD
 
@@ -133,7 +134,8 @@ def _plot(result: Scattering, ports: list[str], path: Path) -> None:
     axes.set(xlabel="frequency / GHz", ylabel="magnitude / dB")
     axes.grid(alpha=0.3)
     axes.legend()
-    figure.savefig(path, dpi=130)
+    with writing(path):
+        figure.savefig(path, dpi=130)
 
 
 def _power(text: str) -> tuple[str, float]:

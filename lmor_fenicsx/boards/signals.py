@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,15 +12,16 @@ import ufl
 from dolfinx import fem
 from scipy.constants import speed_of_light
 
+from lmor_fenicsx.boards.ports import Gap, find_gap
+from lmor_fenicsx.checks import is_positive
 from lmor_fenicsx.errors import LmorError
-from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.linalg.dense import EPS
 from lmor_fenicsx.meshed_problem import MeshedProblem
-from lmor_fenicsx.options import Options, is_positive
+from lmor_fenicsx.options import Options
 from lmor_fenicsx.parameters import Parameters, Range
-from lmor_fenicsx.pcb.board import Board, Pad
+from lmor_fenicsx.pcb.board import Board
 from lmor_fenicsx.pcb.budget import budget_of
-from lmor_fenicsx.pcb.lattice import Bounds, Lattice, Window
-from lmor_fenicsx.pcb.raster import Shapes
+from lmor_fenicsx.pcb.lattice import Bounds, Lattice
 from lmor_fenicsx.pcb.voxels import BARREL_SHARES, VoxelModel, bounds_of
 from lmor_fenicsx.physics import VACUUM_IMPEDANCE, Scattering
 from lmor_fenicsx.physics.equation import read_band
@@ -32,31 +32,6 @@ from lmor_fenicsx.runtime.store import Store
 
 _SLAB = 12
 """Voxels across a subdomain, unless the user chooses."""
-
-
-@dataclass(frozen=True)
-class Gap:
-    """A port's sheet: it stands across the track, from the pad to the next copper beneath.
-
-    Attributes:
-        axis: The sheet's normal, 0 or 1.
-        voxels: Along x, y and z, the range of the voxels whose lower faces it is made of.
-        width: In mm.
-        height: In mm, from the pad to its reference; negative if that is downwards.
-    """
-
-    axis: int
-    voxels: tuple[tuple[int, int], ...]
-    width: float
-    height: float
-
-    def marker(self, levels: int, window: Window) -> Array:
-        """Which voxels of a window they are."""
-        x, y, z = (
-            (low <= (at := np.arange(part.start, part.stop))) & (at < high)
-            for part, (low, high) in zip((*window, slice(0, levels)), self.voxels, strict=True)
-        )
-        return x[:, None, None] & y[:, None] & z
 
 
 class SignalProblem(MeshedProblem):
@@ -70,7 +45,7 @@ class SignalProblem(MeshedProblem):
         ports: Pads on an outer layer, such as "J1.1".
         band: The lowest and the highest frequency, in hertz.
         resistance: Of each port, in ohms.
-        pitch: As for `VoxelModel`, like `thickest`, `air`, `region` and `nets`.
+        pitch: In mm. It is as for `VoxelModel`, like `thickest`, `air`, `region` and `nets`.
         subdomains: Their counts along x and y. None cuts slabs across the longer side.
         comm: The ranks that share the subdomains.
         store: A folder in which local results persist, or a `Store`.
@@ -123,10 +98,12 @@ class SignalProblem(MeshedProblem):
                 nets=nets,
                 store=store,
             )
-            gaps = [_gap(board, name, model.lattice) for name in ports]
-        for number, gap in enumerate(gaps, 1):
-            marker = partial(gap.marker, model.lattice.shape[2])
-            model.facet_markers[f"port {number}"] = gap.axis, marker
+            gaps = [find_gap(model, name) for name in ports]
+            lowest = _lowest_frequency(model.lattice)
+            _check_frequency(frequencies.low, lowest)
+        markers = [(gap.axis, partial(gap.marker, model.lattice.shape[2])) for gap in gaps]
+        model.mark({}, {f"port {number}": each for number, each in enumerate(markers, 1)})
+        self._lowest = lowest
         self._references = np.full(len(gaps), float(resistance))
         self.budget = budget_of(model)
         self.budget.check(comm)
@@ -159,57 +136,23 @@ class SignalProblem(MeshedProblem):
     def s_parameters(self, frequencies: Iterable[float], *, tol: float = 1e-2) -> Scattering:
         """Drive each port at each of the rising frequencies. `tol` is the fields'. Collective."""
         values, ports = read_frequencies(frequencies), range(1, len(self._references) + 1)
+        _check_frequency(values[0], self._lowest)
         flat = self.sweep([{"frequency": f, "port": j} for f in values for j in ports], tol=tol)
         return create_scattering(values, flat, self._references, self._context.comm)
 
 
-def _gap(board: Board, name: str, lattice: Lattice) -> Gap:
-    reference, _, number = str(name).partition(".")
-    pad, layers = board.footprint(reference).pads_named(number)[0], board.copper_layers
-    if len(pad.layers) > 1 or len(layers) < 2:
-        raise LmorError(f"The port {name} needs a surface pad, with a copper layer beneath it.")
-    centre = pad.shape.centroid
-    # The nearest plane is often cut away under a wide pad.
-    beneath = (
-        (layer, net)
-        for layer in (layers[1:] if pad.layers[0] == layers[0] else layers[-2::-1])
-        for net, shape in board.net_copper[layer].items()
-        if shape.contains(centre)
-    )
-    below, net = next(beneath, ("", pad.net))
-    if net == pad.net:
-        raise LmorError(f"There is no other net's copper beneath {name} for the port to end on.")
-    axis = _track_axis(board, pad)
-    window = lattice.around(pad.shape.bounds, lattice.whole)
-    inside = np.moveaxis(Shapes(lattice, [pad.shape]).sample(lattice.whole)[window] >= 0, axis, 0)
-    # Both voxels beside the sheet are the pad's, and it lies on no wall between subdomains.
-    planes = window[axis].start + np.arange(1, len(inside))
-    usable = (inside[1:] & inside[:-1]).any(axis=1) & ~np.isin(planes, lattice.cuts[axis])
-    if not usable.any():
-        raise LmorError(f"{name} is outside the region, or too small for this pitch.")
-    offsets = np.abs(lattice.planes[axis][planes] - centre.coords[0][axis]).round(6)
-    best = int(np.argmin(np.where(usable, offsets, np.inf)))
-    across = window[1 - axis].start + np.flatnonzero(inside[best] & inside[best + 1])
-    ranges = [(int(planes[best]), int(planes[best]) + 1), (int(across[0]), int(across[-1]) + 1)]
-    start, end = lattice.copper[pad.layers[0]], lattice.copper[below]
-    return Gap(
-        axis,
-        (*ranges[:: 1 - 2 * axis], (min(start, end), max(start, end))),
-        float(across[-1] + 1 - across[0]) * lattice.pitch[1 - axis],
-        float(lattice.planes[2][end] - lattice.planes[2][start]),
-    )
+def _lowest_frequency(lattice: Lattice) -> float:
+    """Where round-off may reach a thousandth of the field; see `physics.maxwell`."""
+    inverse_square = sum(np.diff(planes).min() ** -2 for planes in lattice.planes)
+    return math.sqrt(10 * EPS * inverse_square / 1e-3) * speed_of_light / (2e-3 * math.pi)
 
 
-def _track_axis(board: Board, pad: Pad) -> int:
-    """The axis along which the pad's net leaves it."""
-    left, top, right, bottom = pad.shape.bounds
-    near = pad.shape.buffer(max(right - left, bottom - top)) - pad.shape.buffer(1e-3)
-    track = board.net_copper[pad.layers[0]][pad.net] & near
-    if track.is_empty:
-        return int(bottom - top > right - left)
-    return int(
-        np.argmax(np.abs(np.subtract(track.centroid.coords[0], pad.shape.centroid.coords[0])))
-    )
+def _check_frequency(frequency: float, lowest: float) -> None:
+    if frequency < lowest:
+        raise LmorError(
+            f"{frequency:g} Hz is too low for these voxels: round-off would swamp the field. Give "
+            f"frequencies in hertz, from {1.05 * lowest:.2g} on, or use larger voxels."
+        )
 
 
 def _forms(

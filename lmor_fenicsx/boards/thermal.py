@@ -11,15 +11,16 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from lmor_fenicsx.checks import is_finite, is_positive
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.meshed_problem import MeshedProblem
-from lmor_fenicsx.options import Options, is_finite, is_positive
+from lmor_fenicsx.options import Options
 from lmor_fenicsx.pcb.board import Board
 from lmor_fenicsx.pcb.budget import budget_of
 from lmor_fenicsx.pcb.lattice import Bounds, Window
 from lmor_fenicsx.pcb.raster import Shapes
-from lmor_fenicsx.pcb.voxels import BARREL_SHARES, VoxelModel, bounds_of
+from lmor_fenicsx.pcb.voxels import BARREL_SHARES, Marker, VoxelModel, bounds_of
 from lmor_fenicsx.reduced_problem import StoreLike
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.store import Store
@@ -42,7 +43,7 @@ class HeatProblem(MeshedProblem):
         power: Watts by footprint.
         convection: The heat transfer coefficient on all surfaces, in W/(m² K).
         laminate: Its conductivity in W/(m K).
-        pitch: As for `VoxelModel`, like `subdomains`, `region` and `nets`.
+        pitch: In mm. It is as for `VoxelModel`, like `subdomains`, `region` and `nets`.
         comm: The ranks that share the subdomains.
         store: A folder in which local results persist, or a `Store`.
         options: The method's settings.
@@ -92,28 +93,31 @@ class HeatProblem(MeshedProblem):
 
     @board.setter
     def board(self, board: Board) -> None:
-        model, lattice = self.model, self.model.lattice
-        markers, sources = {}, {}
-        with together(self._context.comm):
-            for reference, watts in self._power.items():
-                footprint = board.footprint(reference)
-                extent, level = Shapes(lattice, [footprint.extent]), lattice.copper[footprint.layer]
-                columns = (extent.sample(lattice.whole) >= 0) & model.solid(lattice.whole)
-                if not columns.any():
-                    raise LmorError(
-                        f"No voxel lies under {reference}; widen the region, or refine the pitch."
-                    )
-                volume = (
-                    columns.sum() * math.prod(lattice.pitch) * np.diff(lattice.planes[2])[level]
-                )
-                markers[f"under {reference}"] = partial(_under, extent, level, lattice.shape[2])
-                sources[reference] = float(watts), float(volume)
-            model.board = board
-        model.cell_markers = dict(markers)
+        before = self.model.board
+        try:
+            with together(self._context.comm):
+                self.model.board = board
+                found = {name: _voxels_under(self.model, name) for name in self._power}
+        except LmorError:
+            self.model.board = before
+            raise
+        self.model.mark({f"under {name}": marker for name, (marker, _) in found.items()}, {})
+        sources = {name: (float(self._power[name]), volume) for name, (_, volume) in found.items()}
         # Assigning forms has every subdomain hashed again, so it is done only if they differ.
         if sources != self._sources:
             self._sources = sources
             self.forms = partial(_forms, sources=sources, materials=self._materials)
+
+
+def _voxels_under(model: VoxelModel, reference: str) -> tuple[Marker, float]:
+    """The outermost voxels under a footprint, and their volume."""
+    footprint, lattice = model.board.footprint(reference), model.lattice
+    extent, level = Shapes(lattice, [footprint.extent]), lattice.copper[footprint.layer]
+    columns = (extent.sample(lattice.whole) >= 0) & model.solid(lattice.whole)
+    if not columns.any():
+        raise LmorError(f"No voxel lies under {reference}; widen the region, or refine the pitch.")
+    volume = columns.sum() * math.prod(lattice.pitch) * np.diff(lattice.planes[2])[level]
+    return partial(_under, extent, level, lattice.shape[2]), float(volume)
 
 
 def _under(extent: Shapes, level: int, levels: int, window: Window) -> Array:

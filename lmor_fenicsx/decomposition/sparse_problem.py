@@ -42,7 +42,7 @@ class SparseProblem(LocalProblem):
         first = blocks[patch.subdomains[0]]
         dtype = np.result_type(*(blocks[label].loads for label in outlines))
         loads = np.zeros((size + 1, first.loads.shape[1]), dtype)
-        for label, outline in outlines.items():
+        for label in outlines:
             shared = interiors + patch.place(label)
             place = np.concatenate([indices([self.interiors[label]]), shared, [size]])
             part = (blocks[label].shifted if shifted else blocks[label].matrix)(weights).tocoo()

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
+from lmor_fenicsx.checks import is_count
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.estimation.dual_norms import DualNorms
 from lmor_fenicsx.estimation.localized import positive
 from lmor_fenicsx.linalg.dense import EPS, Array, adjoint, backward, forward, try_cholesky
 from lmor_fenicsx.linalg.operators import as_columns
 from lmor_fenicsx.linalg.orthonormalization import extend_basis
-from lmor_fenicsx.options import is_count
 
 INSIDE = 1e-10
 """A reduced function with less than this share of its energy outside `V_i` counts as in it."""

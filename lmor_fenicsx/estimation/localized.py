@@ -8,9 +8,9 @@ norm is bounded by the local ones `‖r‖_i`. Dividing by the coercivity consta
 import numpy as np
 import numpy.typing as npt
 
+from lmor_fenicsx.checks import is_positive
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
-from lmor_fenicsx.options import is_positive
 
 
 def localized_estimator(norms: npt.ArrayLike, constant: float, coercivity: float = 1.0) -> float:

@@ -18,11 +18,10 @@ from lmor_fenicsx.fem.sharing import find_sharing
 from lmor_fenicsx.fem.terms import Terms, add_hashes
 from lmor_fenicsx.fem.unknowns import Unknowns, create_block, create_functionals, order_unknowns
 from lmor_fenicsx.linalg.dense import Array
-from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.context import Context
 from lmor_fenicsx.runtime.exchange import exchange, merged, share_out
 from lmor_fenicsx.runtime.records import digest
-from lmor_fenicsx.runtime.stage import located
+from lmor_fenicsx.runtime.stage import each_subdomain
 
 
 @dataclass(frozen=True)
@@ -155,7 +154,9 @@ class MeshSource:
             unknowns = order_unknowns(ids, points, kinds, self._sharing[label])
             return _Layout(unknowns, {r: unknowns.find(part[0]) for r, part in parts.items()})
 
-        self._layouts |= self._each([d for d in labels if self.owners[d] == rank], order)
+        self._layouts |= each_subdomain(
+            self._comm, [d for d in labels if self.owners[d] == rank], order
+        )
 
     def _hash(self, labels: list[int]) -> dict[int, tuple[str, str]]:
         pieces, constraints = self._pieces, self._constraints
@@ -204,20 +205,12 @@ class MeshSource:
     ) -> dict[int, dict[int, T]]:
         """Send what this rank has to say of each subdomain; returns it by subdomain and rank."""
         rank = self._comm.rank
-        said = self._each(labels, describe)
+        said = each_subdomain(self._comm, labels, describe)
         messages = ((self.owners[d], (d, rank, m)) for d, m in said.items() if m is not None)
         received: dict[int, dict[int, T]] = defaultdict(dict)
         for label, sender, message in exchange(self._comm, messages):
             received[label][sender] = message
         return received
-
-    def _each[T](self, labels: Iterable[int], compute: Callable[[int], T]) -> dict[int, T]:
-        results = {}
-        with together(self._comm):
-            for label in labels:
-                with located((label,)):
-                    results[label] = compute(label)
-        return results
 
 
 def _fill_ghosts(function: fem.Function, pieces: Pieces) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse
 from dolfinx import fem, mesh
 
+from lmor_fenicsx.checks import is_count
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
-from lmor_fenicsx.options import is_count
 from lmor_fenicsx.runtime.collective import together
 
 # Unknowns in a subdomain, where the user names no count. Smaller subdomains make the reduced

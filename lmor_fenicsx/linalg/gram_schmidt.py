@@ -9,12 +9,12 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
+from lmor_fenicsx.checks import is_finite
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.linalg.norm_estimator import check_count
 from lmor_fenicsx.linalg.operators import as_columns, as_product, working_dtype
 from lmor_fenicsx.linalg.orthonormalization import MOST_PASSES
-from lmor_fenicsx.options import is_finite
 
 Variant = Literal["classical", "modified", "reiterated", "adaptive"]
 

@@ -2,17 +2,7 @@
 
 from lmor_fenicsx.meshing.arrays import Group
 from lmor_fenicsx.meshing.grid import Grid
-from lmor_fenicsx.meshing.local_mesh import LocalMesh, Mesher, SubdomainMesh, create_local_mesh
-from lmor_fenicsx.meshing.read import read_mesh
-from lmor_fenicsx.meshing.tagged import TaggedMesh
+from lmor_fenicsx.meshing.local_mesh import Mesher, create_local_mesh
+from lmor_fenicsx.meshing.subdomain_mesh import SubdomainMesh
 
-__all__ = [
-    "Grid",
-    "Group",
-    "LocalMesh",
-    "Mesher",
-    "SubdomainMesh",
-    "TaggedMesh",
-    "create_local_mesh",
-    "read_mesh",
-]
+__all__ = ["Grid", "Group", "Mesher", "SubdomainMesh", "create_local_mesh"]

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from lmor_fenicsx.checks import is_count, is_positive
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.meshing.arrays import Group
@@ -16,7 +17,6 @@ from lmor_fenicsx.meshing.filling import CAD_OPTIONS, fill_face, fill_volume, se
 from lmor_fenicsx.meshing.grid import Grid, are_cuts
 from lmor_fenicsx.meshing.local_mesh import LocalMesh, Name, create_local_mesh
 from lmor_fenicsx.meshing.session import import_gmsh, private_model
-from lmor_fenicsx.options import is_count, is_positive
 from lmor_fenicsx.runtime.records import digest
 
 MOST_CELLS = 1e7

@@ -6,9 +6,9 @@ from itertools import product
 
 import numpy as np
 
+from lmor_fenicsx.checks import is_finite
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
-from lmor_fenicsx.options import is_finite
 
 
 class Grid:
@@ -75,6 +75,6 @@ class Grid:
 
 def are_cuts(axis: object) -> bool:
     """Whether a value lists finite coordinates in ascending order."""
-    if not isinstance(axis, list | tuple | range | np.ndarray) or np.isscalar(axis):
+    if not isinstance(axis, list | tuple | range | np.ndarray):
         return False
     return all(map(is_finite, axis)) and bool((np.diff(axis) > 0).all())

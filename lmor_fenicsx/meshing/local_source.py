@@ -18,20 +18,14 @@ from lmor_fenicsx.fem.unknowns import create_block, create_functionals
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.meshing.arrays import Group, reference_topology
 from lmor_fenicsx.meshing.grid import Grid
-from lmor_fenicsx.meshing.local_mesh import (
-    LocalMesh,
-    Mesher,
-    SubdomainMesh,
-    create_local_mesh,
-    create_subdomain_mesh,
-    name_of,
-)
+from lmor_fenicsx.meshing.local_mesh import LocalMesh, Mesher, create_local_mesh, name_of
 from lmor_fenicsx.meshing.seams import Description, Joined, Rim, describe, join
+from lmor_fenicsx.meshing.subdomain_mesh import SubdomainMesh, create_subdomain_mesh
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.context import Context
 from lmor_fenicsx.runtime.exchange import exchange, merged, share_out
 from lmor_fenicsx.runtime.records import digest
-from lmor_fenicsx.runtime.stage import Stage, key_of, located
+from lmor_fenicsx.runtime.stage import Stage, each_subdomain, key_of
 
 type FormsFunction = Callable[[SubdomainMesh], Any]
 
@@ -239,12 +233,7 @@ class LocalSource:
         return sorted(label for label in labels if label in self._meshes.results)
 
     def _each[T](self, labels: Collection[int], compute: Callable[[int], T]) -> dict[int, T]:
-        results = {}
-        with together(self._comm):
-            for label in self._context.progress(labels, "subdomains"):
-                with located((label,)):
-                    results[label] = compute(label)
-        return results
+        return each_subdomain(self._comm, self._context.progress(labels, "subdomains"), compute)
 
 
 def _summary(mesh: LocalMesh) -> tuple[str, str, int]:

@@ -14,7 +14,8 @@ from lmor_fenicsx.fem.unknowns import Unknowns, order_unknowns
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.meshing.checks import place_of
 from lmor_fenicsx.meshing.grid import Grid
-from lmor_fenicsx.meshing.local_mesh import LocalMesh, SubdomainMesh, number_points
+from lmor_fenicsx.meshing.local_mesh import LocalMesh, number_points
+from lmor_fenicsx.meshing.subdomain_mesh import SubdomainMesh
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from shapely.geometry.base import BaseGeometry
 
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.pcb.board import Board, merged, polygons
+from lmor_fenicsx.runtime.files import writing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,11 +56,8 @@ def draw_layers(
         axes.set(xlim=(left - margin, right + margin), ylim=(bottom + margin, top - margin))
         axes.set(aspect="equal", xlabel="x in mm", ylabel="y in mm")
         paths.append(path := Path(folder) / f"{layer.replace('.', '_')}.png")
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
+        with writing(path):
             figure.savefig(path, dpi=dpi)
-        except OSError as error:
-            raise LmorError(f"Cannot write {path}: {error}. Pass another folder.") from error
     return paths
 
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lmor_fenicsx.checks import is_count, is_positive
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.meshing.grid import Grid
-from lmor_fenicsx.options import is_count, is_positive
 from lmor_fenicsx.pcb.stackup import Stackup
 
 type Bounds = tuple[float, float, float, float]
@@ -145,8 +145,8 @@ def _levels(
             continue
         copper[layer.name] = len(steps)
         if air is None:
-            # Beside outer copper, solder mask stands in for the air.
-            neighbour = next(other for other in stackup.layers if not other.is_copper)
+            # Beside outer copper, the nearest laminate stands in for mask and air.
+            neighbour = stackup.layers[1 if layer is stackup.layers[0] else -2]
             steps.append((layer.thickness, (stackup.laminate(layer.name) or neighbour).name))
     steps += in_air
     z = np.cumsum([0.0, *(step for step, _ in steps)]) - (air or 0)

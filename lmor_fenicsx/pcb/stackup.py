@@ -111,9 +111,6 @@ class Stackup:
         """From the underside of the bottom copper to the upper side of the top copper."""
         return math.fsum(layer.thickness for layer in self.layers)
 
-    def __getitem__(self, name: str) -> Layer:
-        return self.layers[self._index(name)]
-
     def z(self, name: str) -> tuple[float, float]:
         """The heights of a layer's lower and upper face. Neighbours share theirs exactly."""
         downwards = [layer.thickness for layer in self.layers[self._index(name) :]]

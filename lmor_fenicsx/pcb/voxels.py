@@ -2,15 +2,16 @@
 
 import math
 import warnings
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 import shapely
 
+from lmor_fenicsx.checks import is_finite
 from lmor_fenicsx.errors import LmorError, LmorWarning
 from lmor_fenicsx.linalg.dense import Array
-from lmor_fenicsx.meshing import Group, LocalMesh, create_local_mesh
-from lmor_fenicsx.options import is_finite
+from lmor_fenicsx.meshing.arrays import Group
+from lmor_fenicsx.meshing.local_mesh import LocalMesh, create_local_mesh
 from lmor_fenicsx.pcb.board import Board
 from lmor_fenicsx.pcb.lattice import Bounds, Window, create_lattice
 from lmor_fenicsx.pcb.raster import Raster
@@ -56,10 +57,6 @@ class VoxelModel:
         region: (left, top, right, bottom) to crop to.
         nets: The nets to keep; None keeps all copper.
         store: Remembers the last staircase, so that a later process overlooks the same jitter.
-
-    Attributes:
-        cell_markers: Further cell groups, by name.
-        facet_markers: Further facet groups: the axis, and the voxels whose lower face it is.
     """
 
     def __init__(
@@ -79,9 +76,11 @@ class VoxelModel:
         bounds = bounds_of(board, region, air if air and is_finite(air) else 0.0)
         self.lattice = create_lattice(board.stackup, bounds, pitch, subdomains, thickest, air)
         self.grid = self.lattice.grid
-        self.cell_markers: dict[str, Marker] = {}
-        self.facet_markers: dict[str, tuple[int, Marker]] = {}
-        self._nets: Collection[str] | None = None if nets is None else {*nets}
+        self._cell_markers: Mapping[str, Marker] = {}
+        self._facet_markers: Mapping[str, tuple[int, Marker]] = {}
+        self._nets: Collection[str] | None = None
+        if nets is not None:
+            self._nets = {nets} if isinstance(nets, str) else {*nets}
         self._store, self._stackup = store or Store(), board.stackup
         self._staircases: dict[int, Staircase] = {}
         self.board = board
@@ -103,6 +102,14 @@ class VoxelModel:
         shares = [h.shape.length * PLATING / max(h.shape.area, area) for h in self._raster.holes]
         self._barrel_kinds = np.abs(np.log(np.c_[shares] / BARREL_SHARES)).argmin(axis=1)
 
+    def mark(self, cells: Mapping[str, Marker], facets: Mapping[str, tuple[int, Marker]]) -> None:
+        """Set further groups by name. Facets are given by an axis, and the voxels above them."""
+        self._cell_markers, self._facet_markers, self._keys = dict(cells), dict(facets), {}
+
+    def keeps(self, net: str) -> bool:
+        """Whether a net's copper is in the model."""
+        return self._nets is None or net in self._nets
+
     def check(self) -> None:
         """Warn where the staircase shorts two nets or breaks one."""
         shorts, broken = self._raster.faults()
@@ -120,8 +127,8 @@ class VoxelModel:
         """The groups of the whole model."""
         barrels = [f"barrel {k}" for k in range(len(BARREL_SHARES))]
         laminates = [layer.name for layer in self._stackup.layers if not layer.is_copper]
-        cells = [*laminates, "air", *barrels, "copper", *self.cell_markers]
-        facets = ["sheets", *self.facet_markers]
+        cells = [*laminates, "air", *barrels, "copper", *self._cell_markers]
+        facets = ["sheets", *self._facet_markers]
         return [Group(3, k, name) for k, name in enumerate(cells, 1)] + [
             Group(2, k, name) for k, name in enumerate(facets, len(cells) + 1)
         ]
@@ -189,7 +196,7 @@ class VoxelModel:
         for layer, columns in zip(lattice.copper, self._staircase(label), strict=True):
             copper[:, :, lattice.copper[layer]] = columns
         facets = {
-            name: (axis, marker(window)) for name, (axis, marker) in self.facet_markers.items()
+            name: (axis, marker(window)) for name, (axis, marker) in self._facet_markers.items()
         }
         if lattice.sheets:
             facets["sheets"] = 2, copper
@@ -200,7 +207,7 @@ class VoxelModel:
             top, bottom = (lattice.copper[raster.holes[k].layers[end]] for end in (0, -1))
             group = cells.setdefault(f"barrel {self._barrel_kinds[k]}", np.zeros_like(copper))
             group[barrels == k, bottom : top + (not lattice.sheets)] = True
-        cells |= {name: marker(window) for name, marker in self.cell_markers.items()}
+        cells |= {name: marker(window) for name, marker in self._cell_markers.items()}
         return (
             solid,
             {name: voxels & own for name, voxels in cells.items() if (voxels & own).any()},

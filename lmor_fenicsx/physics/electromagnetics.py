@@ -10,8 +10,8 @@ import ufl
 from dolfinx import fem, mesh
 from scipy.constants import epsilon_0, mu_0
 
+from lmor_fenicsx.checks import is_positive
 from lmor_fenicsx.errors import LmorError
-from lmor_fenicsx.options import is_positive
 from lmor_fenicsx.parameters import Parameters, Range, Theta
 from lmor_fenicsx.physics.equation import Equation, Terms, read_band
 from lmor_fenicsx.physics.integration import Coefficient, Expr, Integrator, by_tag, check_space
@@ -58,7 +58,7 @@ def maxwell(
         current: The density J in A/m², a vector.
         facet_tags: The tags of walls and ports.
         walls: By facet tag, the surface impedance Z in ohms. `VACUUM_IMPEDANCE` absorbs.
-        ports: `LumpedPort`s and `WavePort`s. Those not driven are matched loads.
+        ports: Each a `LumpedPort` or a `WavePort`. Those not driven are matched loads.
         round_off: The relative error that round-off may cause. It sets the lowest frequency.
         quadrature_degree: None is exact for the matrices on affine cells.
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import ufl
 
+from lmor_fenicsx.checks import is_positive
 from lmor_fenicsx.errors import LmorError
-from lmor_fenicsx.options import is_positive
 from lmor_fenicsx.parameters import Range, Theta
 from lmor_fenicsx.physics.ports import Port
 

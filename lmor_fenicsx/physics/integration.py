@@ -13,9 +13,9 @@ from dolfinx import default_scalar_type, fem, mesh
 from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
+from lmor_fenicsx.checks import is_count, is_finite, is_positive
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
-from lmor_fenicsx.options import is_count, is_finite, is_positive
 from lmor_fenicsx.runtime.collective import together
 
 type Expr = Any

@@ -19,8 +19,8 @@ import ufl
 from dolfinx import mesh
 from scipy.constants import c, mu_0
 
+from lmor_fenicsx.checks import is_finite, is_positive
 from lmor_fenicsx.errors import LmorError
-from lmor_fenicsx.options import is_finite, is_positive
 from lmor_fenicsx.physics.integration import Expr, Integrator, by_tag
 
 VACUUM_IMPEDANCE = mu_0 * c

@@ -10,12 +10,13 @@ from mpi4py import MPI
 
 import numpy as np
 
+from lmor_fenicsx.checks import is_positive
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
-from lmor_fenicsx.options import is_positive
 from lmor_fenicsx.physics.equation import Equation
 from lmor_fenicsx.physics.ports import LumpedPort, dispersion
 from lmor_fenicsx.runtime.collective import together
+from lmor_fenicsx.runtime.files import writing
 
 _PAIRS_PER_LINE = 4
 
@@ -50,11 +51,8 @@ class Scattering:
                     f"Readers take the number of ports from the name; let {path} end in {suffix}."
                 )
             if self._comm.rank == 0:
-                try:
-                    path.parent.mkdir(parents=True, exist_ok=True)
+                with writing(path):
                     path.write_text("\n".join(self._lines()) + "\n", "ascii")
-                except OSError as error:
-                    raise LmorError(f"{path} cannot be written: {error}.") from error
 
     def _lines(self) -> list[str]:
         count, options = len(self.references), f"# Hz S RI R {self.references[0]:.17g}"

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from lmor_fenicsx.errors import LmorError
@@ -144,6 +146,18 @@ class Stage[Item, Result, Summary]:
             slot = self.results.slots.pop(item, None)
             if slot is not None and slot.record is not None and not self._cheap:
                 self._context.store.retire(key, slot.record)
+
+
+def each_subdomain[T](
+    comm: MPI.Intracomm, labels: Iterable[int], compute: Callable[[int], T]
+) -> dict[int, T]:
+    """Compute something for each of this rank's labels; a failure is raised on all ranks."""
+    results = {}
+    with together(comm):
+        for label in labels:
+            with located((label,)):
+                results[label] = compute(label)
+    return results
 
 
 @contextmanager

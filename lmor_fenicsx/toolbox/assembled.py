@@ -13,6 +13,8 @@ from lmor_fenicsx.linalg.factorization import factorized
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.reduced_problem import ReducedProblem
 
+__all__ = ["Assembled"]
+
 type Point = Mapping[str, float] | None
 
 
@@ -26,7 +28,6 @@ class Assembled:
         size: The number of free unknowns.
         topology: The entities and their patches.
         blocks: By subdomain.
-        wirebaskets: By subdomain.
         slices: Where the unknowns of each entity, and of each interior `(label,)`, lie.
         places: For each subdomain, where its block's functions lie; the lift is at `size`.
         terms: (size + 1, size + 1) each term of `a`, then the product; the lift is last.
@@ -41,7 +42,6 @@ class Assembled:
         operators.update()
         self.topology = operators.topology
         self.blocks = dict(sorted(operators.blocks.results.items()))
-        self.wirebaskets = dict(operators.wirebaskets.results)
         self._build = operators.source.field_builder()
         sizes = dict(self.topology.sizes)
         sizes.update({(label,): block.outline.interior for label, block in self.blocks.items()})

@@ -23,6 +23,16 @@ from lmor_fenicsx.runtime.stage import located
 from lmor_fenicsx.toolbox.assembled import Assembled, Point
 from lmor_fenicsx.training.cells import solve_cell
 
+__all__ = [
+    "Decomposition",
+    "Weighted",
+    "basic",
+    "partition_of_unity",
+    "restriction",
+    "split",
+    "wirebasket",
+]
+
 
 class Decomposition(Protocol):
     """What the algorithms on local spaces ask of a decomposition.

@@ -20,17 +20,19 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from lmor_fenicsx.checks import is_finite, is_positive
 from lmor_fenicsx.decomposition.block import Entity, indices
 from lmor_fenicsx.decomposition.topology import Patch
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array, adjoint, backward, cholesky, forward
 from lmor_fenicsx.linalg.factorization import factorized
 from lmor_fenicsx.linalg.operators import as_product, whitening
-from lmor_fenicsx.options import is_finite, is_positive
 from lmor_fenicsx.runtime.stage import located
 from lmor_fenicsx.toolbox.assembled import Assembled, Point
 from lmor_fenicsx.toolbox.decompositions import Decomposition
 from lmor_fenicsx.toolbox.local_bases import LocalBases
+
+__all__ = ["from_joint_training"]
 
 
 def from_joint_training(

@@ -15,16 +15,18 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
+from lmor_fenicsx.checks import is_positive
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array, adjoint, column_products
 from lmor_fenicsx.linalg.factorization import Solve, factorized, is_definite
 from lmor_fenicsx.linalg.norm_estimator import check_count
 from lmor_fenicsx.linalg.operators import Operator, as_columns, as_operator, working_dtype
 from lmor_fenicsx.linalg.range_finder import randomized_range_finder
-from lmor_fenicsx.options import is_positive
 from lmor_fenicsx.toolbox.assembled import Assembled, Point
 from lmor_fenicsx.toolbox.decompositions import Decomposition, coupled, square_matrix
 from lmor_fenicsx.training.snapshots import snapshot_greedy
+
+__all__ = ["LocalBases", "a_priori_factor", "from_solutions", "from_training"]
 
 DEPENDENCE = 1e-13
 """The relative shift that makes a reduced system regular where local spaces overlap."""

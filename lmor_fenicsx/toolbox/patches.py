@@ -1,5 +1,6 @@
 """The transfer operator of one subdomain, in a model that is too large to be meshed whole."""
 
+from lmor_fenicsx.checks import is_count
 from lmor_fenicsx.decomposition.block import indices
 from lmor_fenicsx.decomposition.sparse_problem import SparseProblem
 from lmor_fenicsx.decomposition.topology import Patch
@@ -7,10 +8,10 @@ from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.fem.statement import Statement
 from lmor_fenicsx.fem.unknowns import create_block
 from lmor_fenicsx.linalg.sparse_transfer import SparseTransfer
-from lmor_fenicsx.meshing.local_mesh import Mesher, create_subdomain_mesh
+from lmor_fenicsx.meshing.local_mesh import Mesher
 from lmor_fenicsx.meshing.local_source import FormsFunction
 from lmor_fenicsx.meshing.seams import describe, join
-from lmor_fenicsx.options import is_count
+from lmor_fenicsx.meshing.subdomain_mesh import create_subdomain_mesh
 from lmor_fenicsx.parameters import evaluate
 from lmor_fenicsx.runtime.stage import located
 from lmor_fenicsx.toolbox.assembled import Point

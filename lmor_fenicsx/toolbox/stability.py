@@ -1,6 +1,6 @@
 """The inf-sup and continuity constants of a full or a reduced system, by SLEPc.
 
-With the product M = F Fᴴ they are the least and the largest singular value of F⁻¹ A F⁻ᴴ:
+With the product M = F Fᴴ they are the least and the largest singular value of F⁻¹ A F⁻ᴴ::
 
     β = min_u max_v |vᴴ A u| / (‖u‖ ‖v‖),        γ = max_u max_v |vᴴ A u| / (‖u‖ ‖v‖).
 
@@ -16,14 +16,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from lmor_fenicsx.checks import is_count, is_positive
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import EPS, Array, adjoint
 from lmor_fenicsx.linalg.factorization import Solve, factorized
 from lmor_fenicsx.linalg.lanczos import TOLERANCE, largest_eigenvectors
 from lmor_fenicsx.linalg.norm_estimator import standard_normal
 from lmor_fenicsx.linalg.operators import BlockMap, Whitening, as_product, whitening
-from lmor_fenicsx.options import is_count, is_positive
 from lmor_fenicsx.toolbox.assembled import Assembled, Point
+
+__all__ = ["Stability"]
 
 
 class Stability:

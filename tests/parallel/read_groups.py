@@ -10,8 +10,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from lmor_fenicsx import LmorError
-from lmor_fenicsx.meshing import read_mesh
+from lmor_fenicsx import LmorError, read_mesh
 from thermal_channels import MATERIALS, material
 
 world = MPI.COMM_WORLD

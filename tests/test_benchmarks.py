@@ -1,0 +1,33 @@
+"""The benchmarks run at a small size, where they check their answers as at the full one."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from conftest import ENVIRONMENT
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "expected"),
+    [
+        ("square --n 24 --subdomains 4", "on 2 ranks is"),
+        ("channel_edits --n 100 --subdomains 4", "geometry 4"),
+        ("large --subdomains 3 --width 24 --memory 1e5", "The store took"),
+        ("counts --subdomains 3 --width 8 --ranks 3", "3 ranks, edit"),
+    ],
+)
+def test_a_study(arguments, expected, tmp_path):
+    path = f"{Path(sys.executable).parent}:{ENVIRONMENT['PATH']}"
+    done = subprocess.run(
+        [sys.executable, ROOT / "benchmarks" / "run.py", *arguments.split()],
+        cwd=tmp_path,
+        env=ENVIRONMENT | {"PATH": path, "PYTHONPATH": str(ROOT)},
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert done.returncode == 0 and expected in done.stdout, done.stdout + done.stderr
