@@ -147,7 +147,7 @@ def box(n=276, height=12, width=12):
     compare([(setting, 1), (replace(setting, retraining="as_needed"), 1)])
 
 
-def growth(width=50, small=6, large=19):
+def growth(width=50, small=5, large=16):
     """2D: more subdomains of the same size."""
     settings = [Setting((width * k,) * 2, (k, k)) for k in (small, large)]
     warm_up(settings[0])

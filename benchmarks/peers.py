@@ -91,15 +91,14 @@ class Resolver:
         stale.setType("cg")
         stale.setPC(self.direct.pc)
         stale.pc.setReusePreconditioner(True)
-        trails = {
-            "old factors": self.iterates(stale, assembly),
-            "GAMG": self.iterates(self.multigrid, assembly),
-        }
+        # An iteration is given up once it is too late to be the fastest peer.
+        trails = {"GAMG": self.iterates(self.multigrid, assembly, self.first / 2)}
+        trails["old factors"] = self.iterates(stale, assembly, trails["GAMG"][-1][0])
         stale.pc.setReusePreconditioner(False)
         return self.judge(fields, assembly + timed(self.factorize)[1], trails)
 
-    def iterates(self, ksp, spent):
-        """Each iterate with its time, less the copying, for half of the first solve's time."""
+    def iterates(self, ksp, spent, limit):
+        """Each iterate with its time, less the copying, up to a limit in seconds."""
         trail, norms, start = [], [], [time.perf_counter() - spent]
 
         def keep(ksp, *_):
@@ -109,8 +108,8 @@ class Resolver:
 
         def stop(ksp, iteration, norm):
             norms.append(norm)
-            late = trail and trail[-1][0] > self.first / 2
-            return ksp.ConvergedReason.CONVERGED_ITS if late or norm < 1e-8 * norms[0] else 0
+            late = trail and trail[-1][0] > limit
+            return ksp.ConvergedReason.CONVERGED_ITS if late or norm < 1e-7 * norms[0] else 0
 
         ksp.setOperators(self.A)
         ksp.setInitialGuessNonzero(True)
