@@ -138,7 +138,7 @@ def plain_sweep(pitch, frequencies, fields):
 
 def stub(board: Path, measurement: Path, pitch=0.185, output=Path("output")):
     """S11 of the short stub on Antmicro's signal integrity test board, beside its measurement."""
-    megahertz, real, imaginary = np.loadtxt(measurement, delimiter=",", skiprows=1)[::10, :3].T
+    megahertz, real, imaginary = np.loadtxt(measurement, delimiter=",", skiprows=1)[::20, :3].T
     measured, frequencies = real + 1j * imaginary, 1e6 * megahertz
     # The rows of voxels follow the line, which is as wide as the default pitch.
     region = 94, 95.9925 - 18.5 * 0.185, 144, 95.9925 + 20.5 * 0.185

@@ -114,11 +114,34 @@ def test_signals_against_a_plain_solve(board):
     assert np.linalg.svd(result.s)[1].min() > 0.9 and np.linalg.svd(result.s)[1].max() < 1
 
 
-def test_a_port_reaches_past_a_plane_that_is_cut_away(board):
+def with_inner_layer(board, copper):
     laminates = [Layer(f"laminate {k}", 0.4, 4.4, 0.02) for k in (1, 2)]
     top, _, bottom = board.stackup.layers
     stackup = Stackup([top, laminates[0], Layer("In1.Cu", 0.035), laminates[1], bottom])
-    layered = replace(board, stackup=stackup, net_copper={**board.net_copper, "In1.Cu": {}})
+    return replace(board, stackup=stackup, net_copper={**board.net_copper, "In1.Cu": copper})
+
+
+def test_a_port_keeps_clear_of_the_planes_that_it_passes(board):
+    """At a low frequency an open end reflects all, unless a plane shorts a part of the port."""
+
+    def cut_away(half_width):
+        plane = board.outline - shapely.box(100, 104 - half_width, 106, 104 + half_width)
+        return with_inner_layer(board, {"GND": polygons(plane)})
+
+    settings = {**LINE, "thickest": 0.4, "region": (101, 102.75, 105, 105.25)}
+    problem = SignalProblem(cut_away(2), ["J1.1"], (2e7, 2e7), **settings)
+    for problem.board in (cut_away(2), cut_away(0.75)):
+        assert problem.s_parameters([2e7]).s == pytest.approx(1, abs=0.02)
+    before = problem.board
+    with pytest.raises(lmor.LmorError, match="J1.1 has no clear way to GND on B.Cu"):
+        problem.board = cut_away(0.25)
+    assert problem.board is before
+    result = problem.s_parameters([2e7])
+    assert result.s == pytest.approx(1, abs=0.02) and result.solutions[0][0].work.assemblies == 0
+
+
+def test_a_port_reaches_past_a_plane_that_is_cut_away(board):
+    layered = with_inner_layer(board, {})
     settings = {**LINE, "thickest": 0.4, "region": (101, 102.75, 105, 105.25)}
     one, other = (
         SignalProblem(each, ["J1.1"], (1e9, 1e9), **settings).s_parameters([1e9]).s

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.ndimage
 
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
@@ -58,21 +59,33 @@ def find_gap(model: VoxelModel, name: str) -> Gap:
     if dropped := [each for each in (pad.net, net) if not model.keeps(each)]:
         raise LmorError(f"The port {name} ends on the net {dropped[0]}; add it to the nets kept.")
     axis = _track_axis(board, pad)
-    window = lattice.around(pad.shape.bounds, lattice.whole)
+    start, end = lattice.copper[pad.layers[0]], lattice.copper[below]
+    low, high = sorted((start, end))
+    window = lattice.around(pad.shape.buffer(2 * max(lattice.pitch)).bounds, lattice.whole)
     inside = np.moveaxis(Shapes(lattice, [pad.shape]).sample(lattice.whole)[window] >= 0, axis, 0)
     # Both voxels beside the sheet are the pad's, and it lies on no wall between subdomains.
     planes = window[axis].start + np.arange(1, len(inside))
-    usable = (inside[1:] & inside[:-1]).any(axis=1) & ~np.isin(planes, lattice.cuts[axis])
-    if not usable.any():
+    faces = inside[1:] & inside[:-1] & ~np.isin(planes, lattice.cuts[axis])[:, None]
+    if not faces.any():
         raise LmorError(f"{name} is outside the region, or too small for this pitch.")
+    # Metal that touched the sheet on its way would short a part of the resistor.
+    sheets, barrels = (np.moveaxis(each, axis, 0) for each in model.metal(window))
+    between = sheets[:, :, low + 1 : high].any(axis=2) | barrels[:, :, low:high].any(axis=2)
+    clear = sheets[:, :, end] & ~scipy.ndimage.binary_dilation(between, np.ones((1, 3)))
+    faces &= clear[1:] & clear[:-1]
+    if not (usable := faces.any(axis=1)).any():
+        raise LmorError(
+            f"At this pitch the port {name} has no clear way to {net} on {below}: other copper or "
+            "a via is too close. Use a finer pitch, or another pad."
+        )
     offsets = np.abs(lattice.planes[axis][planes] - centre.coords[0][axis]).round(6)
     best = int(np.argmin(np.where(usable, offsets, np.inf)))
-    across = window[1 - axis].start + np.flatnonzero(inside[best] & inside[best + 1])
+    columns = window[1 - axis].start + np.flatnonzero(faces[best])
+    across = max(np.split(columns, np.flatnonzero(np.diff(columns) > 1) + 1), key=len)
     ranges = [(int(planes[best]), int(planes[best]) + 1), (int(across[0]), int(across[-1]) + 1)]
-    start, end = lattice.copper[pad.layers[0]], lattice.copper[below]
     return Gap(
         axis,
-        (*ranges[:: 1 - 2 * axis], (min(start, end), max(start, end))),
+        (*ranges[:: 1 - 2 * axis], (low, high)),
         float(across[-1] + 1 - across[0]) * lattice.pitch[1 - axis],
         float(lattice.planes[2][end] - lattice.planes[2][start]),
     )

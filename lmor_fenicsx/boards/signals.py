@@ -38,7 +38,7 @@ class SignalProblem(MeshedProblem):
     """Maxwell's equations on a board, with copper as perfectly conducting sheets.
 
     The model's outer walls are magnetic, and the field is in V/mm. Its error is an estimate.
-    Assigning `board` is the edit; the ports stay. Creation is collective.
+    Assigning `board` is the edit; the ports follow their pads. Creation is collective.
 
     Args:
         board: From `read_board`.
@@ -98,12 +98,12 @@ class SignalProblem(MeshedProblem):
                 nets=nets,
                 store=store,
             )
-            gaps = [find_gap(model, name) for name in ports]
+            self._ports = tuple(ports)
+            self._gaps: list[Gap] = []
+            self._place_ports()
             lowest = _lowest_frequency(model.lattice)
             _check_frequency(frequencies.low, lowest)
-        markers = [(gap.axis, partial(gap.marker, model.lattice.shape[2])) for gap in gaps]
-        model.mark({}, {f"port {number}": each for number, each in enumerate(markers, 1)})
-        self._lowest = lowest
+        self._lowest, gaps = lowest, self._gaps
         self._references = np.full(len(gaps), float(resistance))
         self.budget = budget_of(model)
         self.budget.check(comm)
@@ -131,7 +131,19 @@ class SignalProblem(MeshedProblem):
     @board.setter
     def board(self, board: Board) -> None:
         with together(self._context.comm):
-            self.model.board = board
+            old, self.model.board = self.model.board, board
+            try:
+                self._place_ports()
+            except LmorError:
+                self.model.board = old
+                raise
+
+    def _place_ports(self) -> None:
+        """The forms hold the list of gaps, so it is changed in place."""
+        self._gaps[:] = [find_gap(self.model, name) for name in self._ports]
+        levels = self.model.lattice.shape[2]
+        markers = [(gap.axis, partial(gap.marker, levels)) for gap in self._gaps]
+        self.model.mark({}, {f"port {number}": each for number, each in enumerate(markers, 1)})
 
     def s_parameters(self, frequencies: Iterable[float], *, tol: float = 1e-2) -> Scattering:
         """Drive each port at each of the rising frequencies. `tol` is the fields'. Collective."""

@@ -179,6 +179,29 @@ class VoxelModel:
             inside if self.lattice.sheets else inside & (self._raster.outline.sample(window) >= 0)
         )
 
+    def metal(self, window: Window) -> tuple[Array, Array]:
+        """The voxels (x, y, z) of a window that have a copper sheet below, and those in barrels."""
+        shape = *(w.stop - w.start for w in window), self.lattice.shape[2]
+        sheets, barrels = np.zeros((2, *shape), dtype=bool)
+        for label in range(len(self.grid)):
+            own = self.lattice.window(label)
+            common = [
+                (max(w.start, o.start), min(w.stop, o.stop))
+                for w, o in zip(window, own, strict=True)
+            ]
+            if any(start >= stop for start, stop in common):
+                continue
+            here, there = (
+                tuple(slice(a - w.start, b - w.start) for (a, b), w in zip(common, ws, strict=True))
+                for ws in (window, own)
+            )
+            _, cells, facets = self._voxels(label)
+            if "sheets" in facets:
+                sheets[here] = facets["sheets"][1][there]
+            for name in (name for name in cells if name.startswith("barrel ")):
+                barrels[here] |= cells[name][there]
+        return sheets, barrels
+
     def _span(self, label: int) -> list[slice]:
         return [*(slice(w.start, w.stop + 1) for w in self.lattice.window(label)), slice(None)]
 
