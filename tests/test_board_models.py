@@ -16,7 +16,7 @@ from lmor_fenicsx.__main__ import main
 from lmor_fenicsx.boards.signals import SignalProblem
 from lmor_fenicsx.boards.thermal import HeatProblem
 from lmor_fenicsx.pcb import Layer, Stackup, read_board
-from lmor_fenicsx.pcb.board import polygons
+from lmor_fenicsx.pcb.board import Hole, polygons
 from lmor_fenicsx.pcb.voxels import VoxelModel
 from lmor_fenicsx.toolbox.patches import Neighbourhood
 
@@ -126,9 +126,11 @@ def test_a_port_keeps_clear_of_the_planes_that_it_passes(board):
 
     def cut_away(half_width):
         plane = board.outline - shapely.box(100, 104 - half_width, 106, 104 + half_width)
-        return with_inner_layer(board, {"GND": polygons(plane)})
+        at = 104.75, 105.5
+        via = Hole(at, 0.3, shapely.Point(at).buffer(0.15), ("In1.Cu", "B.Cu"), "GND", True)
+        return replace(with_inner_layer(board, {"GND": polygons(plane)}), vias=(via,))
 
-    settings = {**LINE, "thickest": 0.4, "region": (101, 102.75, 105, 105.25)}
+    settings = {**LINE, "thickest": 0.4, "region": (101, 102.75, 105, 105.75)}
     problem = SignalProblem(cut_away(2), ["J1.1"], (2e7, 2e7), **settings)
     for problem.board in (cut_away(2), cut_away(0.75)):
         assert problem.s_parameters([2e7]).s == pytest.approx(1, abs=0.02)

@@ -65,8 +65,8 @@ class NormEstimator:
         """The factor c_est by which the statistic is multiplied.
 
         For "max" and real samples it is 1 / (sqrt(2 λ_min) erfinv(ε^(1/t))). In general, a sum of
-        k terms `|g_i|²` is Gamma distributed with shape k d and scale 1 / d, where d is 1/2 for real
-        and 1 for complex samples.
+        k terms `|g_i|²` is Gamma distributed with shape k d and scale 1 / d, where d is 1/2 for
+        real and 1 for complex samples.
         """
         t, epsilon, d = self.test_vectors, self.failure_probability, self._shape
         if self.statistic == "max":
