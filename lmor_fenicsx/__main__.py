@@ -1,6 +1,7 @@
 """The command `lmor`."""
 
 import argparse
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -14,6 +15,9 @@ from lmor_fenicsx.installation import describe_installation
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command on all ranks; the first one reports."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A board's names may hold letters that the terminal's encoding lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
     parser = argparse.ArgumentParser(prog="lmor", description="Localized model order reduction.")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     info = commands.add_parser("info", help="print the versions, scalar type and solvers found")

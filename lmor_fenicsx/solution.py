@@ -52,7 +52,7 @@ class Solution[Field]:
     def __repr__(self) -> str:
         """The parameters, the error, the size, the outputs and the work."""
         at = ", ".join(f"{name}={value:g}" for name, value in self.parameters.items())
-        error = f"≤ {self.error:.2e} (certified)" if self.certified else f"≈ {self.error:.2e}"
+        error = f"<= {self.error:.2e} (certified)" if self.certified else f"~ {self.error:.2e}"
         parts = [f"error {error}", f"{self.size} reduced unknowns"]
         parts += [f"{name} = {value:.6g}" for name, value in self.outputs.items()]
         return f"<Solution{' at ' + at if at else ''}: {', '.join(parts)}, {self.work}>"

@@ -1,5 +1,6 @@
 """Voxel models of boards: heat, signals and the command."""
 
+import io
 from dataclasses import replace
 from pathlib import Path
 
@@ -241,6 +242,15 @@ def test_the_command_names_mistakes(arguments, message, capsys, tmp_path):
     command, *rest = arguments.split()
     assert main(["pcb", command, str(DEMO), *rest, "--output", str(tmp_path)]) == 1
     assert message in capsys.readouterr().err
+
+
+def test_a_name_that_the_terminal_cannot_show_is_escaped(monkeypatch, tmp_path):
+    path = tmp_path / "board.kicad_pcb"
+    path.write_text(DEMO.read_text("utf-8").replace('"SIG"', '"50Ω"'), "utf-8")
+    terminal = io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True)
+    monkeypatch.setattr("sys.stdout", terminal)
+    assert main(["pcb", "info", str(path)]) == 0
+    assert rb"50\u03a9" in terminal.buffer.getvalue()
 
 
 def test_the_commands_under_mpirun(mpirun, tmp_path):

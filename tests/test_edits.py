@@ -193,3 +193,4 @@ def test_repr_logging_and_progress(model, caplog, monkeypatch):
     assert "trainings" in terminal.getvalue() and not file.getvalue()
     assert f"{solution.error:.2e} (certified), {solution.size} reduced unknowns" in repr(solution)
     assert "trainings: 4 computed" in caplog.text and repr(solution) in caplog.text
+    assert repr(solution).isascii(), "any terminal can print it"

@@ -39,7 +39,7 @@ exact, patches = system.solve(), estimators.supports(partition_of_unity(system))
 friedrichs = estimators.friedrichs_constant((1, 1), (2, 2))
 constant = estimators.energy_localization_constant(4, np.sqrt(2) * boxes, CONTRAST, friedrichs)
 rate = enrichment.guaranteed_rate(len(patches), constant)
-print(f"{len(patches)} patches, c² = {constant**2:.4g}, guaranteed gain a step {1 - rate:.3g}")
+print(f"{len(patches)} patches, c^2 = {constant**2:.4g}, guaranteed gain a step {1 - rate:.3g}")
 
 rows, figure = [], Figure(figsize=(13, 4), layout="constrained")
 decay, gain, sharpness = figure.subplots(1, 3)

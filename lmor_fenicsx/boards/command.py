@@ -44,7 +44,7 @@ def add_commands(parser: argparse.ArgumentParser) -> None:
     add(info, None).add_argument("--draw", action="store_true", help="write a PNG of each layer")
     option = add(heat, 1e-3).add_argument
     option("--power", type=_power, nargs="+", action="extend", required=True, metavar="REF=WATTS")
-    option("--convection", type=float, default=10.0, help="W/(m² K) (default: 10)")
+    option("--convection", type=float, default=10.0, help="W/(m^2 K) (default: 10)")
     option("--laminate", type=float, default=LAMINATE, help=f"W/(m K) (default: {LAMINATE})")
     option = add(sweep, 1e-2).add_argument
     option("--ports", nargs="+", required=True, metavar="REF.PAD")
@@ -67,7 +67,7 @@ def info(arguments: argparse.Namespace) -> None:
             what = f"permittivity {layer.permittivity:g}, loss tangent {layer.loss_tangent:g}"
             if layer.is_copper:
                 what = (
-                    f"{sum(s.area for s in board.net_copper[layer.name].values()):.1f} mm² copper"
+                    f"{sum(s.area for s in board.net_copper[layer.name].values()):.1f} mm^2 copper"
                 )
             print(f"  {layer.name:16}{layer.thickness:7.3f} mm  {what}")
         print("Footprints:", " ".join(sorted(board.footprints)), "\nNets:", " ".join(board.nets))
