@@ -17,4 +17,5 @@ set -euo pipefail
 board=${1:?name the KiCad file, and then the pads of the ports}
 
 srun python -m lmor_fenicsx pcb sweep "$board" --ports "${@:2}" --band 1e8 1e9 \
+    --stackup 0.035 0.127 0.035 0.5 0.035 0.127 0.035 0.5 0.035 0.127 0.035 \
     --pitch 0.094 --thickest 0.056 --air 0.35 --subdomains 40 28 --output a64

@@ -233,6 +233,8 @@ def test_a_microstrips_impedance_and_delay(board):
         ("heat --power U1=1 --region 0 0 5 5", "within 100, 100, 120, 112"),
         ("heat --power U1=1 --region 100 100 105 105", "No voxel lies under U1"),
         ("heat --power U1=1 --net GDN", "no net 'GDN'"),
+        ("info --stackup 0.035 0.8", "one for each of F.Cu, dielectric 1, B.Cu"),
+        ("heat --power U1=1 --stackup 0.035 0.8:0.5 0.035", "permittivity of the layer"),
         ("sweep --ports J1.7 --band 1e9 2e9", "no pad '7'"),
         ("sweep --ports J1.2 --band 1e9 2e9", "no other net's copper"),
         ("sweep --ports J1.1 --band 2e9 1e9", "the lower first"),
@@ -242,6 +244,13 @@ def test_the_command_names_mistakes(arguments, message, capsys, tmp_path):
     command, *rest = arguments.split()
     assert main(["pcb", command, str(DEMO), *rest, "--output", str(tmp_path)]) == 1
     assert message in capsys.readouterr().err
+
+
+def test_the_command_takes_a_stack_up(capsys):
+    assert main(["pcb", "info", str(DEMO), "--stackup", "0.018", "0.5:3.66:0.004", "0.07"]) == 0
+    text = " ".join(capsys.readouterr().out.split())
+    assert "Stack-up (user): F.Cu 0.018 mm" in text
+    assert "0.500 mm permittivity 3.66, loss tangent 0.004 B.Cu 0.070 mm" in text
 
 
 def test_a_name_that_the_terminal_cannot_show_is_escaped(monkeypatch, tmp_path):

@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,10 @@ import numpy as np
 from lmor_fenicsx.boards.signals import SignalProblem
 from lmor_fenicsx.boards.thermal import LAMINATE, HeatProblem
 from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.pcb.board import Board
 from lmor_fenicsx.pcb.drawing import draw_layers
 from lmor_fenicsx.pcb.kicad import read_board
+from lmor_fenicsx.pcb.stackup import Layer, Stackup
 from lmor_fenicsx.physics import Scattering
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.files import writing
@@ -31,6 +34,8 @@ def add_commands(parser: argparse.ArgumentParser) -> None:
         option = command.add_argument
         option("board", type=Path, help="a .kicad_pcb file")
         option("--output", type=Path, default=Path("output"), help="folder (default: output)")
+        layers = "copper and laminate in turn, top first, as MM[:PERMITTIVITY[:LOSS_TANGENT]]"
+        option("--stackup", type=_layer, nargs="+", metavar="LAYER", help=layers)
         if tol:
             option("--pitch", type=float, default=0.2, help="voxel size in mm (default: 0.2)")
             corners = "LEFT", "TOP", "RIGHT", "BOTTOM"
@@ -60,7 +65,7 @@ def info(arguments: argparse.Namespace) -> None:
     with together(_COMM):
         if _COMM.rank > 0:
             return
-        board = read_board(arguments.board)
+        board = _board(arguments)
         print(board, "\nRegion:", " ".join(f"{value:g}" for value in board.outline.bounds))
         print(f"Stack-up ({board.stackup.origin}):")
         for layer in board.stackup.layers:
@@ -108,9 +113,24 @@ def sweep(arguments: argparse.Namespace) -> None:
     _say(f"Wrote {path} and {path.with_suffix('.png')}")
 
 
+def _board(arguments: argparse.Namespace) -> Board:
+    board = read_board(arguments.board)
+    if arguments.stackup is None:
+        return board
+    copper = board.copper_layers
+    names = [name for k, each in enumerate(copper) for name in (f"dielectric {k}", each)][1:]
+    if len(arguments.stackup) != len(names):
+        raise LmorError(
+            f"--stackup has {len(arguments.stackup)} layers; give one for each of "
+            f"{', '.join(names)}."
+        )
+    layers = [Layer(name, *values) for name, values in zip(names, arguments.stackup, strict=True)]
+    return replace(board, stackup=Stackup(layers))
+
+
 def _prepared(kind: Any, arguments: argparse.Namespace, **more: Any) -> Any:
     with together(_COMM):
-        board = read_board(arguments.board)
+        board = _board(arguments)
     given = {name: vars(arguments)[name] for name in ("pitch", "region", "subdomains")}
     store = arguments.store or arguments.output / "store"
     problem = kind(board, **given, **more, nets=arguments.net, store=store)
@@ -136,6 +156,13 @@ def _plot(result: Scattering, ports: list[str], path: Path) -> None:
     axes.legend()
     with writing(path):
         figure.savefig(path, dpi=130)
+
+
+def _layer(text: str) -> list[float]:
+    try:
+        return [float(value) for value in text.split(":", 2)]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not like 0.035 or 0.8:4.4:0.02") from None
 
 
 def _power(text: str) -> tuple[str, float]:
