@@ -1,5 +1,7 @@
 """The thesis' thermal channels: sweeps over the conductivity, before and after an edit."""
 
+from importlib.util import find_spec
+
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -55,6 +57,8 @@ class Model:
 
 def channels(n=1000, small=200, subdomains=8):
     """Sweeps of 100 parameters at two sizes, beside MUMPS and pyMOR's global reduced basis."""
+    if find_spec("pymor") is None:
+        raise SystemExit("This needs pyMOR: ./run python -m pip install -c constraints.txt pymor")
     each = []
     for size in (small, n):
         steps, answers, memory = in_a_process(localized_sweeps, size, subdomains)

@@ -163,7 +163,10 @@ type _Drawing = Callable[[Axes, Sheet], None]
 def _map(problem: Any, solution: Any, target: Target, title: str, draw: _Drawing) -> None:
     """A picture on the subdomains of a problem."""
     if not (isinstance(problem, LocalizedProblem) and isinstance(solution, Solution | None)):
-        raise LmorError("Pass the LocalizedProblem first, and then what its `solve` returned.")
+        raise LmorError(
+            "Pass the LocalizedProblem first, and then what its `solve` returned. Of a problem "
+            "that is meshed locally, only the field is drawn."
+        )
     domain = problem.mesh
     _check_flat(domain)
 
