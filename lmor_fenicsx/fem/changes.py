@@ -60,7 +60,7 @@ class Constraints:
         same = self._given is not None and _bytes(given) == _bytes(self._given)
         if all(comm.allgather(same)):
             return set()
-        self._given = given
+        self._given = None  # until the end, so that an interrupted call is repeated
         is_complex = any(comm.allgather(any(np.iscomplexobj(values) for _, values in given)))
         fixed, values = pieces.vector(np.int8), pieces.vector(complex if is_complex else float)
         for dofs, on_dofs in given:  # as in DOLFINx, the last condition on an unknown wins
@@ -70,6 +70,7 @@ class Constraints:
         values.scatter_forward()
         changed = (fixed.array != self.fixed) | (values.array != self.values)
         self.fixed, self.values = fixed.array.copy(), values.array.copy()
+        self._given = given
         return {label for label, dofs in pieces.dofs.items() if changed[dofs].any()}
 
     def _read(self, bc: fem.DirichletBC) -> tuple[Array, Array]:

@@ -116,6 +116,8 @@ class Estimator:
         outlines, patches = system.outlines, operators.topology.patches
         cells = {label: direction(reference, o.terms) for label, o in outlines.items()}
         units = {name: direction(reference, operators.terms(name)) for name in patches}
+        # Below, a result that this rank lacks counts as another rank's.
+        assert all((name, unit) in self._patches.keys for name, (_, unit) in units.items())
 
         with operators.context.tally.phase("estimation"):
             thetas, load_thetas = np.array(weights).T, np.array(load_weights).T

@@ -35,8 +35,9 @@ class KeyTable[Item]:
         self, places: Collection[Any], keys: Callable[[Any], Mapping[Item, str]], setting: object
     ) -> Mapping[Item, str]:
         """The current keys, if a place has any number of items."""
-        if setting != self._setting:
-            self._items, self._keys, self._setting = {}, {}, setting
+        known, self._setting = self._setting, object()  # after an interrupt, all keys are made anew
+        if setting != known:
+            self._items, self._keys = {}, {}
         stale = self._near(self._context.changed_since(self._seen)) if self._items else set()
         for place in (stale & self._items.keys()) | self._items.keys() - places:
             for item in self._items.pop(place):
@@ -44,7 +45,7 @@ class KeyTable[Item]:
         for place in [place for place in places if place not in self._items]:
             self._items[place] = keys(place)
             self._keys.update(self._items[place])
-        self._seen = self._context.clock
+        self._seen, self._setting = self._context.clock, setting
         return self._keys
 
     def _near(self, labels: list[int]) -> set[Any]:
