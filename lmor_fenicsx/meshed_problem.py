@@ -78,7 +78,7 @@ class MeshedProblem(ReducedProblem[MeshedField]):
         self._thetas, self._load_thetas = forms.thetas, forms.load_thetas
         self._output_names = list(forms.outputs)
         # A solver remembers weights, which mean nothing for other terms.
-        terms = len(forms.matrices), bool(forms.matrices[-1])
+        terms = len(forms.matrices), bool(forms.matrices[-1]), len(forms.loads)
         if self._solver is None or self._solver[0] != terms:
             self._solver = terms, Solver(context, self._source, terms[1])
         return self._solver[1]

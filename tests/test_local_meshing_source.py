@@ -139,6 +139,48 @@ def test_edits_to_what_the_forms_read_are_noticed():
     assert len(assembled()) == 9
 
 
+def corner_load(strength):
+    """Forms whose load the sample cells do not see."""
+
+    def forms(mesh):
+        V, u, v = arguments(mesh, ("Lagrange", 1))
+        source = fem.Function(V)
+        source.interpolate(lambda x: strength() * (np.minimum(x[0], 1 - x[1]) > 0.9))
+        a = [(1, inner(grad(u), grad(v)) * ufl.dx)]
+        return {"a": a, "L": [(1, inner(source, v) * ufl.dx)], "bcs": [held(V, mesh, "left", 1)]}
+
+    return forms
+
+
+def test_forms_that_cannot_be_hashed_are_called_everywhere():
+    elsewhere = dolfinx.mesh.create_unit_interval(MPI.COMM_SELF, 1)
+    problem = lmor.MeshedProblem(voxels(), corner_load(lambda: elsewhere.geometry.x.max()))
+    problem.solve(tol=TOL)
+    assert problem.solve(tol=TOL).work.assemblies == 0
+    elsewhere.geometry.x[:] *= 300
+    solution = problem.solve(tol=TOL)
+    check(problem.forms, solution, TOL)
+    assert solution.work.where["assemblies"] == (2,)
+
+
+def test_a_load_term_is_added_after_enrichment():
+    def with_loads(*thetas, contrast):
+        def forms(mesh):
+            stated = heat(theta=contrast)(mesh)
+            return {**stated, "L": [(theta, stated["L"][0][1]) for theta in thetas]}
+
+        return forms
+
+    options = lmor.Options(training_tol=0.5, retraining="as_needed")
+    problem = lmor.MeshedProblem(voxels((36, 36), 12), with_loads(1, contrast=50), options=options)
+    problem.solve(tol=0.1)
+    problem.forms = with_loads(1, contrast=51)
+    problem.solve(tol=0.1)
+    assert problem.solve(tol=1e-7).work.enrichments > 0
+    problem.forms = with_loads(1, lambda _: 2.0, contrast=51)
+    check(problem.forms, problem.solve(tol=TOL), TOL)
+
+
 def test_a_value_that_only_a_call_reveals_is_noticed(tmp_path):
     path = tmp_path / "factor"
     path.write_text("30")

@@ -117,8 +117,9 @@ class LocalSource:
             with together(self._comm):
                 if turn:
                     self.sample = self._state(mesh)[1]
-                    fingerprint = digest(revision, self.sample.fingerprint(), reachable_data(forms))
-        if any(self._comm.allgather(fingerprint != self._fingerprint)):
+                    data = reachable_data(forms)
+                    fingerprint = digest(revision, self.sample.fingerprint(), data)
+        if any(self._comm.allgather(data is None or fingerprint != self._fingerprint)):
             self._edited |= now.keys()
         self._fingerprint = fingerprint
 
