@@ -70,6 +70,28 @@ def test_the_staircase_has_the_coppers_volume(board):
     model.check()
 
 
+def with_line(board, top, bottom):
+    return with_copper(board, "F.Cu", "SIG", lambda _: shapely.box(105, top, 115, bottom))
+
+
+@pytest.mark.parametrize("rows", [1, 2, 3])
+def test_a_track_with_its_edges_on_centres_keeps_its_width(board, rows):
+    track = with_line(board, 103.1, 103.1 + 0.2 * rows)
+    mesh = VoxelModel(track, 0.2, (1, 1), nets=["SIG"]).mesh(0)
+    assert len(mesh.cell_groups["copper"]) == 50 * rows
+
+
+@pytest.mark.parametrize("old_top", [102.8, 103.0, 103.23])
+def test_an_edge_that_moves_onto_centres_is_no_jitter(board, old_top, tmp_path):
+    old, new = with_line(board, old_top, 105), with_line(board, 103.255, 105)
+    fresh = VoxelModel(new, 0.5, (1, 1)).keys([0])
+    model = VoxelModel(old, 0.5, (1, 1), store=lmor.Store(tmp_path))
+    assert model.keys([0]) != fresh
+    assert VoxelModel(new, 0.5, (1, 1), store=lmor.Store(tmp_path)).keys([0]) == fresh
+    model.board = new
+    assert model.keys([0]) == fresh
+
+
 def test_shorts_and_breaks_are_named(board):
     near = with_copper(board, "F.Cu", "GND", lambda s: s | shapely.box(108, 104.78, 110, 106))
     with pytest.warns(lmor.LmorWarning, match="shorts the nets GND and SIG"):

@@ -1,6 +1,7 @@
 """A board's shapes, sampled at the centres of a lattice's columns."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 import scipy.ndimage
@@ -15,6 +16,9 @@ from lmor_fenicsx.pcb.lattice import Lattice, Window
 
 _TILE = 64
 """Columns along a side of the squares that are sampled at once."""
+
+_NUDGE = 1e-8, 0.618e-8
+"""In mm, far below KiCad's resolution. Of a track's two edges on centres, exactly one counts."""
 
 
 class Shapes:
@@ -46,16 +50,9 @@ class Shapes:
     def _sample(self, window: Window) -> Array:
         lattice = self._lattice
         x, y = lattice.centres(window)
-        dx, dy = lattice.pitch
         found = np.full(x.shape, -1, np.int32)
-        box = shapely.box(x[0, 0] - dx, y[0, 0] - dy, x[-1, -1] + dx, y[-1, -1] + dy)
-        for k in np.sort(self.tree.query(box)):
-            part = lattice.around(self.shapes[k].bounds, window)
-            at = tuple(
-                slice(p.start - w.start, p.stop - w.start)
-                for p, w in zip(part, window, strict=True)
-            )
-            inside = shapely.contains_xy(self.shapes[k], x[at], y[at])
+        for k, at in self._reaching(window):
+            inside = _contains(self.shapes[k], x[at], y[at])
             if self._least:
                 own = lattice.around(self.shapes[k].centroid.bounds, lattice.whole)
                 a, b = lattice.centres(own)
@@ -63,12 +60,32 @@ class Shapes:
             found[at][inside] = k
         return found
 
-    def near_an_edge(self, x: Array, y: Array, distance: float) -> bool:
-        """Whether all these points lie that close to the edge of some shape."""
-        points = shapely.points(x, y)
-        which, shapes = self.tree.query(points, "dwithin", distance=distance)
-        close = shapely.dwithin(points[which], shapely.boundary(self.shapes[shapes]), distance)
-        return len(np.unique(which[close])) == len(points)
+    def near_an_edge(self, window: Window, distance: float) -> Array:
+        """Which columns have their centre that close to the edge of some shape."""
+        points = shapely.points(*self._lattice.centres(window))
+        near = np.zeros(points.shape, dtype=bool)
+        for k, at in self._reaching(window):
+            edge = self._edges[k]
+            shapely.prepare(edge)
+            near[at] |= shapely.dwithin(edge, points[at], distance)
+        return near
+
+    @cached_property
+    def _edges(self) -> Array:
+        return shapely.boundary(self.shapes)
+
+    def _reaching(self, window: Window) -> Iterator[tuple[int, tuple[slice, ...]]]:
+        """The shapes around a window in order, each with the part of it that its box touches."""
+        x, y = self._lattice.centres(window)
+        dx, dy = self._lattice.pitch
+        box = shapely.box(x[0, 0] - dx, y[0, 0] - dy, x[-1, -1] + dx, y[-1, -1] + dy)
+        for k in np.sort(self.tree.query(box)):
+            parts = zip(self._lattice.around(self.shapes[k].bounds, window), window, strict=True)
+            yield k, tuple(slice(p.start - w.start, p.stop - w.start) for p, w in parts)
+
+
+def _contains(shape: BaseGeometry, x: Array, y: Array) -> Array:
+    return shapely.contains_xy(shape, x + _NUDGE[0], y + _NUDGE[1])
 
 
 class Raster:
@@ -167,7 +184,7 @@ class Raster:
         ):
             at = lattice.around(pad.shape.bounds, lattice.whole)
             if on := pieces(pad.layers[0], pad.shape, pad.net):
-                inside = shapely.contains_xy(pad.shape, *lattice.centres(at))
+                inside = _contains(pad.shape, *lattice.centres(at))
                 found = set(islands[layers.index(pad.layers[0])][at][inside].tolist()) - {0}
                 reached.setdefault((pad.net, conductors[on[0]]), []).append(found)
         return sorted({net for (net, _), sets in reached.items() if not set.intersection(*sets)})

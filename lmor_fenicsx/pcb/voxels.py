@@ -36,9 +36,10 @@ type Marker = Callable[[Window], Array]
 
 @record
 class Staircase:
-    """(layers, x, y) which of a subdomain's columns were given copper."""
+    """(layers, x, y) which of a subdomain's columns had copper, and an edge within `SLACK`."""
 
     copper: Array
+    marginal: Array
 
 
 class VoxelModel:
@@ -238,19 +239,21 @@ class VoxelModel:
         )
 
     def _staircase(self, label: int) -> Array:
-        """A subdomain's copper. The last one stands if it differs only within `SLACK` of edges."""
+        """A subdomain's copper. The last one stands if it differs only where edges have jittered.
+
+        Such a column is marginal on both boards. On the new one alone, the edge may have come
+        from as far as a pitch away.
+        """
         lattice, window = self.lattice, self.lattice.window(label)
         layers = [self._raster.copper[layer] for layer in lattice.copper]
         new = np.array([shapes.sample(window) >= 0 for shapes in layers])
         x, y = lattice.centres(window)
         key = key_of("staircase", digest(x, y), list(lattice.copper), sorted(self._nets or ()))
         old = self._staircases.get(label) or self._store.get(key)
-        if old is None or not all(
-            shapes.near_an_edge(x[differs], y[differs], SLACK)
-            for shapes, differs in zip(layers, new != old.copper, strict=True)
-            if differs.any()
-        ):
-            self._store.put(key, old := Staircase(new))
+        if old is None or (new != old.copper).any():
+            marginal = np.array([shapes.near_an_edge(window, SLACK) for shapes in layers])
+            if old is None or ((new != old.copper) & ~(marginal & old.marginal)).any():
+                self._store.put(key, old := Staircase(new, marginal))
         self._staircases[label] = old
         return old.copper
 
