@@ -11,10 +11,10 @@ from peers import Affine, Resolver, judge_edits, report_edits
 
 import lmor_fenicsx as lmor
 from lmor_fenicsx.boards import HeatProblem, SignalProblem
-from lmor_fenicsx.meshing.local_mesh import merge_meshes
-from lmor_fenicsx.meshing.subdomain_mesh import create_subdomain_mesh
+from lmor_fenicsx.meshing.local.local_mesh import merge_meshes
+from lmor_fenicsx.meshing.local.subdomain_mesh import create_subdomain_mesh
 from lmor_fenicsx.pcb import read_board
-from lmor_fenicsx.pcb.board import polygons
+from lmor_fenicsx.pcb.kicad.board import polygons
 
 
 def whole_forms(problem):

@@ -8,15 +8,15 @@ from lmor_fenicsx import plot
 from lmor_fenicsx.errors import LmorError, LmorWarning
 from lmor_fenicsx.linalg.optimal_range import optimal_range
 from lmor_fenicsx.linalg.range_finder import randomized_range_finder
-from lmor_fenicsx.meshed_problem import GeometryProblem, MeshedProblem
-from lmor_fenicsx.meshing.read import read_mesh
-from lmor_fenicsx.meshing.tagged import TaggedMesh
+from lmor_fenicsx.meshing.reading.read import read_mesh
+from lmor_fenicsx.meshing.reading.tagged import TaggedMesh
 from lmor_fenicsx.options import Options
+from lmor_fenicsx.output.paraview import write_paraview
 from lmor_fenicsx.parameters import Range
-from lmor_fenicsx.paraview import write_paraview
-from lmor_fenicsx.problem import LocalizedProblem
+from lmor_fenicsx.problems.localized import LocalizedProblem
+from lmor_fenicsx.problems.meshed import GeometryProblem, MeshedProblem
+from lmor_fenicsx.problems.solution import Solution
 from lmor_fenicsx.runtime.store import Store
-from lmor_fenicsx.solution import Solution
 
 __version__ = _installation.version_of("lmor-fenicsx")
 

@@ -1,8 +1,8 @@
 """The method's variants and inner tolerances."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
-from typing import Literal, get_args, get_origin
+from dataclasses import dataclass, fields, replace
+from typing import Any, Literal, get_args, get_origin
 
 from lmor_fenicsx.checks import is_count, is_positive
 from lmor_fenicsx.errors import LmorError
@@ -12,30 +12,42 @@ from lmor_fenicsx.errors import LmorError
 class Options:
     """Settings of a `LocalizedProblem`. The defaults follow from the `tol` of each solve.
 
+    There are two methods. The default one bounds the error by a Neumann problem on each subdomain.
+    Naming any part of the thesis' method, or a `training_tol`, selects that method, and an option
+    left at None then takes the thesis' value. Parts of both cannot be mixed.
+
     Attributes:
         training_set: The parameters to train for, or how many to spread over the ranges. None
-            takes six for one parameter and four more for each further one.
-        training_tol: Tolerance of the local training. None derives it from `tol`.
+            takes six for one parameter and four more for each further one. The default method
+            then puts off that training until a second parameter is asked for.
+        training_tol: Tolerance of the thesis' local training. None derives it from `tol`.
         max_enrichments: The most enrichment steps for one parameter; 0 relies on training alone.
         marking: Dörfler's fraction: a step enriches where this share of the squared bound arises.
+            None enriches wherever that is needed to meet `tol`; in the thesis' method it is 0.7.
         coercivity: A lower bound of `|a(v, v)| / product(v, v)`, as a number or a function of the
             parameters. With it, errors in a given `product` are certified.
         decomposition: "wirebasket" extends vertex and edge functions into the faces around them;
             "basic" extends them by zero.
-        training: How interface spaces are found. "range_finder" is randomized and adaptive,
-            "auto" takes a dense SVD in its place on small interfaces, "optimal" is the SVD by
-            SLEPc, "snapshots" compresses solutions for random boundary values by a greedy search,
-            and "none" leaves them to enrichment.
+        training: How interface spaces are found. "sampled", the default, solves for a fixed number
+            of random boundary values where that is cheap. "none" leaves them to enrichment. The
+            others are the thesis': "range_finder" is randomized and adaptive, "auto" takes a
+            dense SVD in its place on small interfaces, "optimal" is the SVD by SLEPc, and
+            "snapshots" compresses solutions for random boundary values by a greedy search.
         cell_training: "greedy" fits cell spaces to the interface spaces; "transfer" adds the range
             of a transfer operator on the surrounding patch.
-        estimator: "computed" is the localized bound with computed constants. The others are the
-            thesis' estimators, for comparison.
+        estimator: "split", the default, shares the residual out over the subdomains. "computed"
+            is the bound on patches, with computed constants. The others are the thesis' estimators
+            on those patches, for comparison.
         relative: The relative error is `Δ / (‖ũ‖ − Δ)` if "new", and `2 Δ / ‖ũ‖` if "classic".
         splitting: Residual norms come from orthonormal bases if "stable", else from Gram matrices.
-        enrichment: "residual" solves on patches with zero outer values; "coupled" solves on each
-            patch together with the whole reduced space.
-        retraining: After an edit, "at_once" trains all interfaces that it reaches. "as_needed"
-            keeps their spaces while `tol` holds, which makes the result depend on earlier solves.
+        enrichment: "neumann", the default, takes the solutions of the bound's own problems. In the
+            thesis' method, "residual" solves on patches with zero outer values, and "coupled"
+            solves on each patch together with the whole reduced space.
+        retraining: After an edit, "open", the default, trains nothing: it takes all unknowns of
+            the edited subdomains' interfaces into the reduced space until the next edit. In the
+            thesis' method, "at_once" trains all interfaces that the edit reaches, and "as_needed"
+            keeps their spaces while `tol` holds. Only with "at_once" is the training independent
+            of earlier solves.
         clean_up: Whether to drop vectors from enrichment that solutions no longer need.
         local_solver: "dense" works on condensed subdomains, "sparse" factorizes whole patches
             with MUMPS, and "auto" takes the cheaper one for each patch.
@@ -52,16 +64,18 @@ class Options:
     training_set: int | Sequence[Mapping[str, float]] | None = None
     training_tol: float | None = None
     max_enrichments: int = 100
-    marking: float = 0.7
+    marking: float | None = None
     coercivity: float | Callable[[Mapping[str, float]], float] | None = None
     decomposition: Literal["wirebasket", "basic"] = "wirebasket"
-    training: Literal["auto", "range_finder", "optimal", "snapshots", "none"] = "auto"
+    training: Literal["sampled", "none", "auto", "range_finder", "optimal", "snapshots", None] = (
+        None
+    )
     cell_training: Literal["greedy", "transfer"] = "greedy"
-    estimator: Literal["computed", "localized", "localized_sum"] = "computed"
+    estimator: Literal["split", "computed", "localized", "localized_sum", None] = None
     relative: Literal["new", "classic"] = "new"
     splitting: Literal["stable", "gram"] = "stable"
-    enrichment: Literal["residual", "coupled"] = "residual"
-    retraining: Literal["at_once", "as_needed"] = "at_once"
+    enrichment: Literal["neumann", "residual", "coupled", None] = None
+    retraining: Literal["open", "at_once", "as_needed", None] = None
     clean_up: bool = True
     local_solver: Literal["auto", "dense", "sparse"] = "auto"
     ranks_per_group: int = 1
@@ -83,7 +97,10 @@ class Options:
                 "a positive number",
             ),
             "max_enrichments": (is_count(self.max_enrichments, 0), "a count"),
-            "marking": (is_positive(self.marking) and self.marking <= 1, "a number in (0, 1]"),
+            "marking": (
+                self.marking is None or (is_positive(self.marking) and self.marking <= 1),
+                "a number in (0, 1]",
+            ),
             "coercivity": (
                 self.coercivity is None
                 or callable(self.coercivity)
@@ -106,3 +123,49 @@ class Options:
         for name, (holds, expected) in rules.items():
             if not holds:
                 raise LmorError(f"The option {name} is {getattr(self, name)!r}; pass {expected}.")
+        _names_the_thesis(self)
+
+
+_SPLIT_METHOD: dict[str, Any] = {
+    "training": "sampled",
+    "estimator": "split",
+    "enrichment": "neumann",
+    "retraining": "open",
+}
+_THESIS_METHOD: dict[str, Any] = {
+    "training": "auto",
+    "estimator": "computed",
+    "enrichment": "residual",
+    "retraining": "at_once",
+    "marking": 0.7,
+}
+_IN_BOTH = {
+    "training": (None, "none"),
+    "estimator": (None,),
+    "enrichment": (None,),
+    "retraining": (None,),
+    "training_tol": (None,),
+    "decomposition": ("wirebasket",),
+    "cell_training": ("greedy",),
+    "splitting": ("stable",),
+}
+"""The options that can select a method, each with its values that do not."""
+
+
+def resolve(options: Options) -> Options:
+    """The options with the selected method's values in place of None."""
+    defaults = _THESIS_METHOD  # until the split method lands
+    return replace(options, **{n: v for n, v in defaults.items() if getattr(options, n) is None})
+
+
+def _names_the_thesis(options: Options) -> bool:
+    """Whether an option selects the thesis' method. It must not be mixed with the default one."""
+    named = {n: v for n, neutral in _IN_BOTH.items() if (v := getattr(options, n)) not in neutral}
+    split = [f"{n}={v!r}" for n, v in named.items() if v == _SPLIT_METHOD.get(n)]
+    thesis = [f"{n}={v!r}" for n, v in named.items() if v != _SPLIT_METHOD.get(n)]
+    if split and thesis:
+        raise LmorError(
+            f"The option {split[0]} belongs to the default method, and {thesis[0]} to the thesis'. "
+            "Leave one of them out."
+        )
+    return bool(thesis)

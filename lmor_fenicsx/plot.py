@@ -13,11 +13,11 @@ import numpy as np
 from dolfinx import fem, mesh
 
 from lmor_fenicsx.errors import LmorError
-from lmor_fenicsx.problem import LocalizedProblem
+from lmor_fenicsx.output.sheet import OUTLINE, Sheet, gather_sheet
+from lmor_fenicsx.problems.localized import LocalizedProblem
+from lmor_fenicsx.problems.solution import Solution
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.files import writing
-from lmor_fenicsx.sheet import OUTLINE, Sheet, gather_sheet
-from lmor_fenicsx.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

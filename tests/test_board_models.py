@@ -17,8 +17,8 @@ from lmor_fenicsx.__main__ import main
 from lmor_fenicsx.boards.signals import SignalProblem
 from lmor_fenicsx.boards.thermal import HeatProblem
 from lmor_fenicsx.pcb import Layer, Stackup, read_board
-from lmor_fenicsx.pcb.board import Hole, polygons
-from lmor_fenicsx.pcb.voxels import VoxelModel
+from lmor_fenicsx.pcb.kicad.board import Hole, polygons
+from lmor_fenicsx.pcb.voxel.voxels import VoxelModel
 from lmor_fenicsx.toolbox.patches import Neighbourhood
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -6,8 +6,8 @@ from textwrap import dedent
 
 import pytest
 
-from lmor_fenicsx.fem import closures
-from lmor_fenicsx.fem.closures import reachable_data
+from lmor_fenicsx.sources import closures
+from lmor_fenicsx.sources.closures import reachable_data
 
 IMPORTS = """
 import array, collections, dataclasses, enum, functools, pathlib, types, typing

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lmor_fenicsx.linalg.dissection import Front, Numbering
-from lmor_fenicsx.linalg.element_sum import ElementSum, Layout
+from lmor_fenicsx.reduced.dissection import Front, Numbering
+from lmor_fenicsx.reduced.element_sum import ElementSum, Layout
 
 
 class Grid:

@@ -219,4 +219,4 @@ def test_the_clean_up_keeps_the_bases_of_lossy_waves_real():
             break
     else:
         pytest.fail("no clean-up was due")
-    assert problem._prepared_solver().spaces.system.is_real
+    assert problem._prepared_solver().method.spaces.system.is_real

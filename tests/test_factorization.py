@@ -17,7 +17,7 @@ from lmor_fenicsx.linalg.factorization import (
     schur_complement,
 )
 from lmor_fenicsx.linalg.mumps import Mumps
-from lmor_fenicsx.pipeline import spaces
+from lmor_fenicsx.pipeline.patch import spaces
 from models import heat, square
 
 pytestmark = pytest.mark.complex_build

@@ -5,9 +5,9 @@ from contextlib import suppress
 
 import pytest
 
-from lmor_fenicsx.fem.changes import Constraints, Watch
-from lmor_fenicsx.fem.mesh_source import MeshSource
 from lmor_fenicsx.pipeline.keys import KeyTable
+from lmor_fenicsx.sources.changes import Constraints, Watch
+from lmor_fenicsx.sources.mesh_source import MeshSource
 from models import check, disc, heat, square
 
 

@@ -17,13 +17,17 @@ LAYERS = [
     {"runtime"},
     {"decomposition"},
     {"training"},
+    {"reduced"},
     {"estimation"},
     {"enrichment"},
     {"pipeline"},
     {"fem"},
     {"meshing"},
+    {"sources"},
+    {"output"},
     {"pcb"},
     {"physics"},
+    {"problems"},
     {"toolbox", "boards"},
 ]
 FENICS = {"basix", "dolfinx", "ffcx", "ufl"}

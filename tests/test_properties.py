@@ -72,7 +72,7 @@ def test_the_bound_holds_at_any_parameter(partition, seed, decades, where, train
 def test_projections_and_partition_of_unity_sum_to_one(data, dim, degree, seed):
     model = heat(square(12) if dim == 2 else cube(6 // degree), degree)
     problem = model.problem(data.draw(partitions(dim))(model.V.mesh))
-    operators = problem._prepared_solver().operators
+    operators = problem._prepared_solver().method.operators
     operators.update()
     wirebaskets = operators.wirebaskets.results
     whole = Patch(operators.outlines, operators.outlines)

@@ -13,10 +13,10 @@ import numpy as np
 from lmor_fenicsx.boards.signals import SignalProblem
 from lmor_fenicsx.boards.thermal import LAMINATE, HeatProblem
 from lmor_fenicsx.errors import LmorError
-from lmor_fenicsx.pcb.board import Board
-from lmor_fenicsx.pcb.drawing import draw_layers
-from lmor_fenicsx.pcb.kicad import read_board
-from lmor_fenicsx.pcb.stackup import Layer, Stackup
+from lmor_fenicsx.pcb.kicad.board import Board
+from lmor_fenicsx.pcb.kicad.drawing import draw_layers
+from lmor_fenicsx.pcb.kicad.reader import read_board
+from lmor_fenicsx.pcb.kicad.stackup import Layer, Stackup
 from lmor_fenicsx.physics import Scattering
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.files import writing

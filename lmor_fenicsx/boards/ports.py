@@ -7,10 +7,10 @@ import scipy.ndimage
 
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
-from lmor_fenicsx.pcb.board import Board, Pad
-from lmor_fenicsx.pcb.lattice import Window
-from lmor_fenicsx.pcb.raster import Shapes
-from lmor_fenicsx.pcb.voxels import VoxelModel
+from lmor_fenicsx.pcb.kicad.board import Board, Pad
+from lmor_fenicsx.pcb.voxel.lattice import Window
+from lmor_fenicsx.pcb.voxel.raster import Shapes
+from lmor_fenicsx.pcb.voxel.voxels import VoxelModel
 
 
 @dataclass(frozen=True)

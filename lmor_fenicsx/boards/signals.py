@@ -16,17 +16,17 @@ from lmor_fenicsx.boards.ports import Gap, find_gap
 from lmor_fenicsx.checks import is_positive
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import EPS
-from lmor_fenicsx.meshed_problem import MeshedProblem
 from lmor_fenicsx.options import Options
 from lmor_fenicsx.parameters import Parameters, Range
-from lmor_fenicsx.pcb.board import Board
-from lmor_fenicsx.pcb.budget import budget_of
-from lmor_fenicsx.pcb.lattice import Bounds, Lattice
-from lmor_fenicsx.pcb.voxels import BARREL_SHARES, VoxelModel, bounds_of
+from lmor_fenicsx.pcb.kicad.board import Board
+from lmor_fenicsx.pcb.voxel.budget import budget_of
+from lmor_fenicsx.pcb.voxel.lattice import Bounds, Lattice
+from lmor_fenicsx.pcb.voxel.voxels import BARREL_SHARES, VoxelModel, bounds_of
 from lmor_fenicsx.physics import VACUUM_IMPEDANCE, Scattering
 from lmor_fenicsx.physics.equation import read_band
 from lmor_fenicsx.physics.scattering import create_scattering, read_frequencies
-from lmor_fenicsx.reduced_problem import StoreLike
+from lmor_fenicsx.problems.base import StoreLike
+from lmor_fenicsx.problems.meshed import MeshedProblem
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.store import Store
 

@@ -14,14 +14,14 @@ from dolfinx import fem
 from lmor_fenicsx.checks import is_finite, is_positive
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
-from lmor_fenicsx.meshed_problem import MeshedProblem
 from lmor_fenicsx.options import Options
-from lmor_fenicsx.pcb.board import Board
-from lmor_fenicsx.pcb.budget import budget_of
-from lmor_fenicsx.pcb.lattice import Bounds, Window
-from lmor_fenicsx.pcb.raster import Shapes
-from lmor_fenicsx.pcb.voxels import BARREL_SHARES, Marker, VoxelModel, bounds_of
-from lmor_fenicsx.reduced_problem import StoreLike
+from lmor_fenicsx.pcb.kicad.board import Board
+from lmor_fenicsx.pcb.voxel.budget import budget_of
+from lmor_fenicsx.pcb.voxel.lattice import Bounds, Window
+from lmor_fenicsx.pcb.voxel.raster import Shapes
+from lmor_fenicsx.pcb.voxel.voxels import BARREL_SHARES, Marker, VoxelModel, bounds_of
+from lmor_fenicsx.problems.base import StoreLike
+from lmor_fenicsx.problems.meshed import MeshedProblem
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.store import Store
 

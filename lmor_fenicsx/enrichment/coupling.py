@@ -13,7 +13,7 @@ from lmor_fenicsx.decomposition.local_problem import LocalProblem
 from lmor_fenicsx.linalg.dense import Array, adjoint
 from lmor_fenicsx.linalg.factorization import factorized
 from lmor_fenicsx.parameters import Weights
-from lmor_fenicsx.training.reduced_system import ReducedSystem
+from lmor_fenicsx.reduced.reduced_system import ReducedSystem
 
 
 def coupled_coefficients(

@@ -17,3 +17,8 @@ def doerfler(squares: Array, fraction: float) -> Array:
     sums = np.cumsum(descending)
     last = np.searchsorted(sums, fraction * sums[-1])
     return squares >= (1 - 1e-6) * descending[last]
+
+
+def fraction_to_reach(goal: float, error: float) -> float:
+    """Dörfler's fraction that leaves half of the squared goal to the places not marked."""
+    return 1 - 0.5 * min(goal / min(error, 1.0), 1.0) ** 2

@@ -25,6 +25,11 @@ class Bound:
     cells: Array
     dual: float = 0.0
 
+    @property
+    def squares(self) -> Array:
+        """The patches' shares, and then the interiors'."""
+        return np.concatenate([self.patches, self.cells])
+
 
 def localized_bound(
     incidence: Any, constants: Array, eta: Array, cell: Array, defect: Array, alpha: Array

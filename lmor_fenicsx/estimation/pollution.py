@@ -37,5 +37,5 @@ def with_pollution(bound: Bound, duals: Sequence[Bound]) -> Bound:
 
 def _shares(bound: Bound) -> Array:
     """The squared indicators, scaled to add up to the squared bound."""
-    squares = np.concatenate([bound.patches, bound.cells])
+    squares = bound.squares
     return bound.total**2 * squares / (squares.sum() or 1.0)

@@ -24,7 +24,8 @@ from lmor_fenicsx.linalg.dense import (
 from lmor_fenicsx.linalg.factorization import expansion, factorized, riesz_factor
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.runtime.records import record
-from lmor_fenicsx.training.cells import CellSpace, energy_factor
+from lmor_fenicsx.training.cell_greedy import energy_factor
+from lmor_fenicsx.training.cells import CellSpace
 
 
 @record

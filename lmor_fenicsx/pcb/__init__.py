@@ -8,11 +8,11 @@ if _missing := [name for name in ("sexpdata", "shapely") if find_spec(name) is N
         "install the extra `pcb` from the project's folder: pip install '.[pcb]'"
     )
 
-from lmor_fenicsx.pcb.board import Board, Footprint, Hole, Pad
-from lmor_fenicsx.pcb.drawing import draw_layers
-from lmor_fenicsx.pcb.kicad import read_board
-from lmor_fenicsx.pcb.stackup import Layer, Stackup
-from lmor_fenicsx.pcb.voxels import VoxelModel
+from lmor_fenicsx.pcb.kicad.board import Board, Footprint, Hole, Pad
+from lmor_fenicsx.pcb.kicad.drawing import draw_layers
+from lmor_fenicsx.pcb.kicad.reader import read_board
+from lmor_fenicsx.pcb.kicad.stackup import Layer, Stackup
+from lmor_fenicsx.pcb.voxel.voxels import VoxelModel
 
 __all__ = [
     "Board",

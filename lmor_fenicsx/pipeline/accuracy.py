@@ -10,7 +10,7 @@ from lmor_fenicsx.estimation.bound import Bound, round_off, shift_factor
 from lmor_fenicsx.estimation.relative import classic_relative, new_relative
 from lmor_fenicsx.linalg.dense import EPS, Array
 from lmor_fenicsx.options import Options
-from lmor_fenicsx.training.reduced_system import ReducedSolution
+from lmor_fenicsx.reduced.reduced_system import ReducedSolution
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.team import teamwork
-from lmor_fenicsx.options import Options
+from lmor_fenicsx.options import Options, resolve
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.parking import Parking
 from lmor_fenicsx.runtime.store import Store
@@ -25,6 +25,7 @@ class Context:
     Attributes:
         leaders: The first rank of each group. Only they own subdomains.
         clock: Counts the changes to the stages' results, alike on all ranks.
+        training_share: The training's tolerance over the user's, where the options name none.
     """
 
     def __init__(self, comm: MPI.Intracomm, store: Store, options: Options) -> None:
@@ -34,12 +35,13 @@ class Context:
                 f"ranks_per_group is {size}, but the mesh lives on {comm.size} ranks; "
                 "choose a divisor of that."
             )
-        self.comm, self.store, self.options = comm, store, options
+        self.comm, self.store, self.options = comm, store, resolve(options)
         self.leaders = list(range(0, comm.size, size))
         self.parking = Parking(options.memory, store.folder)
         self.tally = Tally()
         self._team: MPI.Intracomm = MPI.COMM_SELF
         self.clock = 0
+        self.training_share = 0.3
         self._changed: dict[int, int] = {}
 
     def note_change(self, labels: Iterable[int]) -> None:

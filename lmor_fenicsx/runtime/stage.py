@@ -63,7 +63,7 @@ class Stage[Item, Result, Summary]:
     def update(
         self,
         keys: Mapping[Item, str],
-        plan: Callable[[list[Item]], Callable[[Item], Result]],
+        prepare: Callable[[list[Item]], Callable[[Item], Result]],
         accept: Callable[[Summary], bool] = lambda _: True,
         needed: Callable[[Item], bool] = lambda _: True,
     ) -> None:
@@ -71,8 +71,8 @@ class Stage[Item, Result, Summary]:
 
         Args:
             keys: The same on all ranks.
-            plan: Collective. Given the items that this rank must compute, it fetches their inputs
-                and returns the local function that computes one.
+            prepare: Collective. Given the items that this rank must compute, it fetches their
+                inputs and returns the local function that computes one.
             accept: Whether a result under the right key is good enough.
             needed: Whether an item is wanted now. Any other is only kept while it is current.
         """
@@ -98,7 +98,7 @@ class Stage[Item, Result, Summary]:
                         missing.append(item)
             computed = [item for part in comm.allgather(missing) for item in part]
             if computed:
-                compute = plan(missing)
+                compute = prepare(missing)
                 with context.local_work():
                     for item in context.progress(missing, self._name.replace("_", " ")):
                         with located(self._subdomains(item)):

@@ -11,7 +11,7 @@ from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.linalg.factorization import factorized
 from lmor_fenicsx.parameters import Weights
-from lmor_fenicsx.reduced_problem import ReducedProblem
+from lmor_fenicsx.problems.base import ReducedProblem
 
 __all__ = ["Assembled"]
 
@@ -38,7 +38,7 @@ class Assembled:
         if problem._context.comm.size > 1:
             raise LmorError("Global matrices are for one rank; make the mesh on MPI.COMM_SELF.")
         self._problem = problem
-        operators = problem._prepared_solver().operators
+        operators = problem._prepared_solver().method.operators
         operators.update()
         self.topology = operators.topology
         self.blocks = dict(sorted(operators.blocks.results.items()))

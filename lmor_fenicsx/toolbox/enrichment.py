@@ -3,7 +3,7 @@
 docs/enrichment.md has the formulas.
 """
 
-from lmor_fenicsx.enrichment.iterations import (
+from lmor_fenicsx.toolbox.iterations import (
     Step,
     globally_coupled,
     guaranteed_rate,

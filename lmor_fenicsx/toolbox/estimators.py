@@ -9,19 +9,19 @@ import numpy as np
 from dolfinx import fem
 
 from lmor_fenicsx.errors import LmorError
-from lmor_fenicsx.estimation.analytic import (
+from lmor_fenicsx.estimation.localized import localized_estimator, localized_sum_estimator
+from lmor_fenicsx.estimation.relative import classic_relative, new_relative
+from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.toolbox.analytic import (
     coarse_localization_constant,
     energy_localization_constant,
     friedrichs_constant,
     h1_coercivity,
     h1_localization_constant,
 )
-from lmor_fenicsx.estimation.dual_norms import DualNorms, Splitting, global_estimator
-from lmor_fenicsx.estimation.localized import localized_estimator, localized_sum_estimator
-from lmor_fenicsx.estimation.relative import classic_relative, new_relative
-from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.toolbox.assembled import Assembled
 from lmor_fenicsx.toolbox.decompositions import Decomposition
+from lmor_fenicsx.toolbox.dual_norms import DualNorms, Splitting, global_estimator
 
 __all__ = [
     "DualNorms",

@@ -7,14 +7,14 @@ from lmor_fenicsx.decomposition.topology import Patch
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.fem.statement import Statement
 from lmor_fenicsx.fem.unknowns import create_block
-from lmor_fenicsx.linalg.sparse_transfer import SparseTransfer
-from lmor_fenicsx.meshing.local_mesh import Mesher
-from lmor_fenicsx.meshing.local_source import FormsFunction
-from lmor_fenicsx.meshing.seams import describe, join
-from lmor_fenicsx.meshing.subdomain_mesh import create_subdomain_mesh
+from lmor_fenicsx.meshing.local.local_mesh import Mesher
+from lmor_fenicsx.meshing.local.subdomain_mesh import create_subdomain_mesh
 from lmor_fenicsx.parameters import evaluate
 from lmor_fenicsx.runtime.stage import located
+from lmor_fenicsx.sources.local_source import FormsFunction
+from lmor_fenicsx.sources.seams import describe, join
 from lmor_fenicsx.toolbox.assembled import Point
+from lmor_fenicsx.toolbox.sparse_transfer import SparseTransfer
 
 __all__ = ["Neighbourhood"]
 

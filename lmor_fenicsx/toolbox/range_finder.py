@@ -10,7 +10,7 @@ from lmor_fenicsx.linalg.range_finder import (
     RangeApproximation,
     randomized_range_finder,
 )
-from lmor_fenicsx.linalg.sparse_transfer import SparseTransfer
+from lmor_fenicsx.toolbox.sparse_transfer import SparseTransfer
 
 __all__ = [
     "PLAIN_VARIANT",

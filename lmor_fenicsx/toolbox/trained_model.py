@@ -9,10 +9,10 @@ from lmor_fenicsx.checks import is_positive
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.linalg.operators import as_columns
-from lmor_fenicsx.pipeline.frame import Framer
-from lmor_fenicsx.pipeline.operators import Operators
-from lmor_fenicsx.pipeline.spaces import Spaces
-from lmor_fenicsx.reduced_problem import ReducedProblem
+from lmor_fenicsx.pipeline.patch.operators import Operators
+from lmor_fenicsx.pipeline.patch.spaces import Spaces
+from lmor_fenicsx.pipeline.plan import Planner
+from lmor_fenicsx.problems.base import ReducedProblem
 from lmor_fenicsx.toolbox.assembled import Assembled, Point
 from lmor_fenicsx.training.cells import is_exact
 
@@ -42,17 +42,21 @@ class TrainedModel:
         if not (is_positive(tol) and is_positive(cell_tol)):
             raise LmorError(f"The tolerances are {tol!r} and {cell_tol!r}; pass positive numbers.")
         self.assembled = Assembled(problem)
-        self._tol, self._method = float(tol), problem.options.training
+        self._tol, self._method = float(tol), problem._context.options.training
         with problem._context.call():
             operators = current_operators(problem)
             training = problem._training_weights(False)
-            frame = create_framer(operators).frame(
+            plan = create_planner(operators).plan(
                 training, training[0], problem._training_weights(True)
             )
             spaces = Spaces(operators)
-            spaces.prepare_unproven(frame, float(tol), float(cell_tol))
+            spaces.prepare_unproven(plan, float(tol), float(cell_tol))
         self.work = problem._context.tally.work()
-        self._energy, self._system, self._cells = frame.energy, spaces.system, spaces.cells.results
+        self._energy, self._system, self._cells = (
+            plan.norm.is_energy,
+            spaces.system,
+            spaces.cells.results,
+        )
         self.sizes = {name: s.stop - s.start for name, s in self._system.slices.items()}
         self.size = self._system.size
 
@@ -108,10 +112,10 @@ class TrainedModel:
 
 
 def current_operators(problem: ReducedProblem[Any]) -> Operators:
-    operators = problem._prepared_solver().operators
+    operators = problem._prepared_solver().method.operators
     operators.update()
     return operators
 
 
-def create_framer(operators: Operators) -> Framer:
-    return Framer(operators, any(outline.terms[-1] for outline in operators.outlines.values()))
+def create_planner(operators: Operators) -> Planner:
+    return Planner(operators, any(outline.terms[-1] for outline in operators.outlines.values()))

@@ -9,12 +9,12 @@ from lmor_fenicsx.decomposition.block import Entity
 from lmor_fenicsx.decomposition.wirebasket import patch_step
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array, backward
-from lmor_fenicsx.pipeline.operators import Operators
-from lmor_fenicsx.reduced_problem import ReducedProblem
+from lmor_fenicsx.pipeline.patch.operators import Operators
+from lmor_fenicsx.problems.base import ReducedProblem
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.stage import located
 from lmor_fenicsx.toolbox.assembled import Point
-from lmor_fenicsx.toolbox.trained_model import TrainedModel, create_framer, current_operators
+from lmor_fenicsx.toolbox.trained_model import TrainedModel, create_planner, current_operators
 from lmor_fenicsx.training.interface import TransferOperator, interface_target
 from lmor_fenicsx.training.snapshots import snapshot_greedy
 
@@ -80,9 +80,9 @@ def transfer_operator(
                 entity = _checked_interface(operators, interface)
             if len(set(context.comm.allgather((entity, weights)))) > 1:
                 raise LmorError("`interface` or `parameters` differ between the ranks.")
-            frame = create_framer(operators).frame([weights], weights)
-            weights = frame.training[0]  # for waves it is a little off the frequency named
-            energy = frame.norm(weights)
+            plan = create_planner(operators).plan([weights], weights)
+            weights = plan.training[0]  # for waves it is a little off the frequency named
+            energy = plan.norm.of(weights)
             patch = operators.topology.interfaces[entity]
             problems = operators.problems([(patch, weights), (patch, energy)])
             step = patch_step(patch, operators.wirebaskets.fetch(patch.subdomains))

@@ -4,8 +4,6 @@ The cell space is found by a greedy search over the training parameters (Buhr 20
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -13,20 +11,12 @@ from lmor_fenicsx.decomposition.block import Block, Outline
 from lmor_fenicsx.linalg.dense import (
     Array,
     adjoint,
-    backward,
-    cholesky,
-    column_products,
-    forward,
-    hermitian_product,
-    real_span,
 )
 from lmor_fenicsx.linalg.factorization import factorized, inverse_norm
 from lmor_fenicsx.linalg.orthonormalization import extend_basis
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.runtime.records import digest, record
-
-LEAST_ACCURACY = 0.3
-"""The relative error to which even an unimportant interface function is extended."""
+from lmor_fenicsx.training.cell_greedy import LEAST_ACCURACY, create_snapshots, greedy
 
 
 @record
@@ -106,10 +96,10 @@ def create_cell_space(
     else:
         scales = np.clip(np.append(importance, 1.0), tol / LEAST_ACCURACY, None).clip(max=1.0)
         sets = [
-            _snapshots(block.shifted(norm), boundary, scales, extension, base, particular)
+            create_snapshots(block.shifted(norm), boundary, scales, extension, base, particular)
             for (_, norm), (extension, particular, _) in zip(training, solved, strict=True)
         ]
-        cells = extend_basis(_greedy(sets, product, trained, tol), extra, product)[0]
+        cells = extend_basis(greedy(sets, product, trained, tol), extra, product)[0]
     zeros = np.zeros((len(boundary), cells.shape[1]))
     functions = np.block(
         [[base[:, :r], cells, base[:, r:]], [boundary[:, :r], zeros, boundary[:, r:]]]
@@ -122,11 +112,6 @@ def create_cell_space(
 def is_exact(outline: Outline) -> bool:
     """Whether one extension and one solution for each load serve every parameter."""
     return sum(outline.terms[:-1]) <= 1
-
-
-def energy_factor(matrix: Any, functions: Array) -> Array:
-    """The Cholesky factor of the functions' Gram matrix in a shifted energy."""
-    return cholesky(hermitian_product(functions, matrix @ functions))
 
 
 def find_anchor(block: Block, training: Sequence[tuple[Weights, Weights]]) -> int:
@@ -164,69 +149,6 @@ def solve_cell(block: Block, weights: Weights, boundary: Array) -> tuple[Array, 
     if condition > 1e15:
         raise np.linalg.LinAlgError(f"its condition number is {condition:.1e}")
     return solutions[:, : boundary.shape[1]], solutions[:, boundary.shape[1] :], condition
-
-
-def remainders(vectors: Array, basis: Array, product: Any) -> Array:
-    """What is left of vectors after their best approximation from a basis, in a product."""
-    if basis.shape[1]:
-        weighted = product @ basis
-        factor = cholesky(hermitian_product(weighted, basis))
-        vectors = vectors - basis @ backward(factor, forward(factor, adjoint(weighted) @ vectors))
-    return vectors
-
-
-@dataclass
-class _Snapshots:
-    """What the first `known` cell functions miss of one parameter's solutions, in its norm."""
-
-    product: Any
-    missed: Array
-    known: int = 0
-
-    def __post_init__(self) -> None:
-        self.gram = adjoint(self.missed) @ (self.product @ self.missed)
-        self.error = float(np.sqrt(np.abs(self.gram.diagonal()).max(initial=0.0)))
-
-
-def _snapshots(
-    norm: Any, boundary: Array, scales: Array, extension: Array, base: Array, particular: Array
-) -> _Snapshots:
-    """The cell functions that local solutions of unit energy need at one parameter.
-
-    The interface functions are made orthonormal in the order of their importance. That brings out
-    combinations of low energy, such as a constant on a good conductor, which need most accuracy.
-    """
-    interior = len(base)
-    order = np.argsort(-scales, kind="stable")
-    factor = energy_factor(norm, np.vstack([extension, boundary])[:, order])
-    whitening = backward(factor, np.diag(scales[order]))[np.argsort(order)]
-    differences = (extension - base) @ whitening
-    product = norm[:interior, :interior]
-    particular = particular / np.sqrt(column_products(particular, product @ particular))
-    snapshots = np.hstack([differences, particular])
-    snapshots = snapshots if np.iscomplexobj(product) else real_span(snapshots)
-    return _Snapshots(product, snapshots)
-
-
-def _greedy(sets: list[_Snapshots], product: Any, start: Array, tol: float) -> Array:
-    """Add the worst approximated snapshots, until none has an error above `tol`."""
-    basis = extend_basis(None, start, product)[0]
-    while (largest := max(snapshots.error for snapshots in sets)) > tol:
-        # Round-off must not break a tie.
-        k, worst = next((k, s) for k, s in enumerate(sets) if s.error >= 0.999 * largest)
-        known = basis.shape[1]
-        if worst.known < known:  # errors only fall, so just the largest need be current
-            sets[k] = _Snapshots(
-                worst.product, remainders(worst.missed, basis, worst.product), known
-            )
-            continue
-        # All leading modes of the worst parameter at once, to spare rounds.
-        values, modes = np.linalg.eigh(worst.gram)
-        chosen = worst.missed @ modes[:, values >= max(tol, 0.03 * largest) ** 2][:, ::-1]
-        basis = extend_basis(basis, chosen, product)[0]
-        if basis.shape[1] == known:
-            break
-    return basis
 
 
 def _project(

@@ -9,7 +9,7 @@ from dolfinx import fem
 from ufl import grad, inner
 
 from lmor_fenicsx.meshing import Grid, Group, create_local_mesh
-from lmor_fenicsx.meshing.arrays import reference_topology
+from lmor_fenicsx.meshing.reading.arrays import reference_topology
 from lmor_fenicsx.runtime.records import digest
 from models import Model
 

@@ -8,7 +8,7 @@ from itertools import count
 
 from mpi4py import MPI
 
-from lmor_fenicsx.pipeline import spaces
+from lmor_fenicsx.pipeline.patch import spaces
 from models import check, counts, noise, square, two_materials
 
 if len(sys.argv) > 2:

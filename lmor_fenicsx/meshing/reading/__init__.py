@@ -1,0 +1,1 @@
+"""Reading a whole mesh from a gmsh file or model."""

@@ -1,0 +1,1 @@
+"""Reading a KiCad file into a board's shapes and stack-up."""

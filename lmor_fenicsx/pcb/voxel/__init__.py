@@ -1,0 +1,1 @@
+"""A board as a lattice of voxels, meshed tile by tile."""

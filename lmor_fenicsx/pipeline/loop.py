@@ -1,0 +1,192 @@
+"""Solve, bound, mark and enrich, for one parameter or many, by either method."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from lmor_fenicsx.decomposition.block import Entity
+from lmor_fenicsx.enrichment.marking import doerfler, fraction_to_reach
+from lmor_fenicsx.estimation.bound import Bound
+from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.parameters import Weights
+from lmor_fenicsx.pipeline.accuracy import Accuracy
+from lmor_fenicsx.runtime.context import Context
+from lmor_fenicsx.runtime.stage import logger
+
+REMEMBERED = 32
+"""So many of the latest parameters keep what they need of the reduced space."""
+
+PATIENCE, WAVE_PATIENCE = 6, 30
+"""Values for `Method.patience`. For waves a new function can bring a spurious mode."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """One parameter, as the weights of the terms of `a` (with 0 for the product) and of `L`."""
+
+    weights: Weights
+    load_weights: Weights
+    coercivity: float | None
+
+
+@dataclass(frozen=True)
+class TrainingSets:
+    """The weights of `a` at the training parameters, and at those for a wave problem."""
+
+    plain: Sequence[Weights]
+    waves: Sequence[Weights]
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A reduced solution in the present spaces, with its bound. It is the same on all ranks.
+
+    Attributes:
+        coefficients: (size + 1,), with the lift's 1 last.
+        bound: The bound on its error, place by place.
+        accuracy: The relative error that follows.
+        inf_sup: The reduced inf-sup constant in the product, if there is one.
+        outputs: (outputs,) their values.
+        output_errors: (outputs,) bounds of their absolute errors.
+    """
+
+    coefficients: Array
+    bound: Bound
+    accuracy: Accuracy
+    inf_sup: float | None
+    outputs: Array
+    output_errors: Array
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The result for one request. It holds nothing that a later call changes.
+
+    Attributes:
+        attempt: The last one.
+        steps: The enrichment steps taken for it.
+        sizes: The number of reduced functions of each entity, and of each `(subdomain,)`.
+        indicators: The relative error, shared out over the places of the bound.
+        field: Builds the field; collective.
+    """
+
+    attempt: Attempt
+    steps: int
+    sizes: Mapping[Entity, int]
+    indicators: Mapping[Entity, float]
+    field: Callable[[], Any]
+
+
+class Method(Protocol):
+    """A bound together with the reduced spaces that it needs. All methods are collective."""
+
+    @property
+    def patience(self) -> int:
+        """Enrichment gives up when so many steps together gain less than a tenth."""
+
+    def update(self, requests: Sequence[Request], tol: float) -> bool:
+        """Begin a call: notice the edits since the last one, and say whether there were any."""
+
+    def prepare(self, training: TrainingSets, request: Request) -> None:
+        """Bring the spaces up to date, with the vectors that the bound needs for this request."""
+
+    def attempt(self, requests: Mapping[int, Request]) -> dict[int, Attempt]:
+        """Solve and bound, for those of the requests that the last `prepare` serves."""
+
+    def goal(self, tol: float) -> float:
+        """The error to enrich to in this call. It is at most `tol`."""
+
+    def catch_up(self, attempt: Attempt) -> bool:
+        """Have `prepare` do the training that was put off, if there is any, and say so."""
+
+    def enrich(self, request: Request, attempt: Attempt, marked: Array) -> None:
+        """Add the bound's corrections at the marked places to the spaces."""
+
+    def answers(self, attempts: Mapping[int, Attempt], steps: int) -> dict[int, Answer]:
+        """Package attempts in the present spaces."""
+
+
+class Solver:
+    """Answers requests by one method."""
+
+    def __init__(self, context: Context, method: Method) -> None:
+        self._context, self.method = context, method
+        self._met: dict[Request, float] = {}
+
+    def solve(
+        self, training: TrainingSets, requests: Sequence[Request], tol: float
+    ) -> list[Answer]:
+        """Answer the requests to a relative error of `tol`, where that can be had. Collective."""
+        method = self.method
+        if method.update(requests, tol):
+            self._met = {}
+        answers: dict[int, Answer] = {}
+        while pending := {k: each for k, each in enumerate(requests) if k not in answers}:
+            method.prepare(training, next(iter(pending.values())))
+            attempts, goal = method.attempt(pending), method.goal(tol)
+            good = {k: each for k, each in attempts.items() if each.accuracy.error <= goal}
+            answers |= method.answers(good, 0)
+            if len(good) < len(attempts):
+                # What the worst parameter gains serves the others too.
+                worst = max(attempts, key=lambda k: attempts[k].accuracy.error)
+                if not method.catch_up(attempts[worst]):
+                    last, steps = self._improve(requests[worst], attempts[worst], goal)
+                    answers |= method.answers({worst: last}, steps)
+        ordered = [answers[k] for k in range(len(requests))]
+        self._note(requests, ordered, tol)
+        if any(answer.steps for answer in ordered):
+            self._uphold()
+        return ordered
+
+    def _improve(self, request: Request, attempt: Attempt, goal: float) -> tuple[Attempt, int]:
+        """Enrich until the goal is met or no more is gained. Also returns the steps taken."""
+        context, method, options = self._context, self.method, self._context.options
+        history = [attempt.bound.total]
+        while attempt.accuracy.error > goal and len(history) <= options.max_enrichments:
+            hopeless = attempt.accuracy.exhausted and attempt.accuracy.floor > goal
+            if hopeless or _has_stalled(history, method.patience):
+                break
+            fraction = options.marking or fraction_to_reach(goal, attempt.accuracy.error)
+            method.enrich(request, attempt, doerfler(attempt.bound.squares, fraction))
+            attempt = method.attempt({0: request})[0]
+            history.append(attempt.bound.total)
+            if context.comm.rank == 0:
+                size, error = len(attempt.coefficients) - 1, attempt.accuracy.error
+                logger.debug("enriched to %d unknowns, error %.2e", size, error)
+        return attempt, len(history) - 1
+
+    def _note(self, requests: Sequence[Request], answers: Sequence[Answer], tol: float) -> None:
+        """Keep the latest requests that were met since the last edit, with their tolerances."""
+        for request, answer in zip(requests, answers, strict=True):
+            if answer.attempt.accuracy.error <= tol:
+                self._met[request] = min(tol, self._met.pop(request, tol))
+        self._met = dict(list(self._met.items())[-max(REMEMBERED, len(requests)) :])
+
+    def _uphold(self) -> None:
+        """Enrich until all that was met holds at once, so that asking again computes nothing.
+
+        Enrichment for one parameter can raise the bound at another, since a smaller error may
+        have a larger bound.
+        """
+        for _ in range(self._context.options.max_enrichments):
+            if len(self._met) < 2:
+                return
+            requests, tols = zip(*self._met.items(), strict=True)
+            attempts = self.method.attempt(dict(enumerate(requests)))
+            lost = [k for k, attempt in attempts.items() if attempt.accuracy.error > tols[k]]
+            if not lost:
+                return
+            k = min(lost)
+            if self._improve(requests[k], attempts[k], tols[k])[0].accuracy.error > tols[k]:
+                del self._met[requests[k]]
+
+
+def shares(attempt: Attempt, squares: Array) -> list[float]:
+    """An attempt's relative error, shared out in proportion to squared indicators."""
+    return (min(attempt.accuracy.error, 1.0) * np.sqrt(squares / (squares.sum() or 1.0))).tolist()
+
+
+def _has_stalled(history: list[float], patience: int) -> bool:
+    return len(history) > patience and min(history[-patience:]) > 0.9 * min(history[:-patience])

@@ -1,0 +1,133 @@
+"""Problems that are meshed subdomain by subdomain."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+from mpi4py import MPI
+
+from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.meshing.local.cad import Geometry
+from lmor_fenicsx.meshing.local.gmsh_mesher import GmshMesher
+from lmor_fenicsx.meshing.local.grid import Grid
+from lmor_fenicsx.meshing.local.local_mesh import Mesher
+from lmor_fenicsx.options import Options
+from lmor_fenicsx.parameters import Range
+from lmor_fenicsx.pipeline.loop import Solver
+from lmor_fenicsx.problems.base import ReducedProblem, StoreLike
+from lmor_fenicsx.problems.meshed_field import MeshedField
+from lmor_fenicsx.runtime.collective import together
+from lmor_fenicsx.sources.local_source import FormsFunction, LocalSource
+
+
+class MeshedProblem(ReducedProblem[MeshedField]):
+    """A linear problem on the meshes that a `Mesher` makes. Creation is collective and cheap.
+
+    Args:
+        mesher: Meshes each subdomain on demand. Every solve asks it what has changed.
+        forms: States the problem on a `SubdomainMesh`. It returns `(a, L)`, `(a, L, bcs)`, or a
+            dict of `LocalizedProblem`'s arguments "a", "L", "bcs", "product" and "outputs".
+        comm: The ranks that share the subdomains.
+        parameters: The range of each parameter that the thetas read.
+        store: A folder in which meshes and local results persist, or a `Store`.
+        options: The method's settings.
+    """
+
+    def __init__(
+        self,
+        mesher: Mesher,
+        forms: FormsFunction,
+        *,
+        comm: MPI.Intracomm = MPI.COMM_WORLD,
+        parameters: Mapping[str, Range] | None = None,
+        store: StoreLike = None,
+        options: Options | None = None,
+    ) -> None:
+        super().__init__(comm, parameters, store, options)
+        self._mesher, self._revision = mesher, 0
+        self._source: LocalSource | None = None
+        self._solver: tuple[object, Solver] | None = None
+        with together(comm):
+            self.forms = forms
+
+    @property
+    def forms(self) -> FormsFunction:
+        """The function that states the problem. Assigning one has it called on all subdomains."""
+        return self._forms
+
+    @forms.setter
+    def forms(self, forms: FormsFunction) -> None:
+        if not callable(forms):
+            raise LmorError(f"`forms` is {forms!r}; pass a function of a subdomain's mesh.")
+        self._forms, self._revision = forms, self._revision + 1
+
+    @property
+    def grid(self) -> Grid:
+        """The subdomains, which `solution.work.where` names by their labels."""
+        return self._mesher.grid
+
+    def _prepared_solver(self) -> Solver:
+        context, comm = self._context, self._context.comm
+        if self._source is None:
+            with together(comm):
+                grid = repr(self.grid)
+            if len(set(comm.allgather(grid))) > 1:
+                raise LmorError("The grid differs between the ranks; pass the same model on all.")
+            self._source = LocalSource(context, self._mesher, partial(MeshedField, comm))
+        self._source.refresh(self._forms, self._revision)
+        forms = self._source.sample.forms
+        self._thetas, self._load_thetas = forms.thetas, forms.load_thetas
+        self._output_names = list(forms.outputs)
+        # A solver remembers weights, which mean nothing for other terms.
+        terms = len(forms.matrices), bool(forms.matrices[-1]), len(forms.loads)
+        if self._solver is None or self._solver[0] != terms:
+            self._solver = terms, self._create_solver(self._source, terms[1])
+        return self._solver[1]
+
+
+class GeometryProblem(MeshedProblem):
+    """A linear problem on a gmsh geometry, of which an edit remeshes only what it touches.
+
+    Args:
+        geometry: Adds shapes to the `gmsh.model` that it is given, with `model.occ`, and names
+            materials and boundaries as physical groups.
+        forms: See `MeshedProblem`, as for the other arguments.
+        subdomains: For each axis a count of equal boxes over the first geometry's bounding box, or
+            a list of the coordinates at which to cut. The grid is fixed for the problem's life.
+        mesh_size: The edge length of the triangles or tetrahedra.
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        forms: FormsFunction,
+        *,
+        subdomains: Sequence[int | Sequence[float]],
+        mesh_size: float,
+        comm: MPI.Intracomm = MPI.COMM_WORLD,
+        parameters: Mapping[str, Range] | None = None,
+        store: StoreLike = None,
+        options: Options | None = None,
+    ) -> None:
+        with together(comm):
+            self._gmsh = GmshMesher(geometry, subdomains, mesh_size)
+        super().__init__(
+            self._gmsh, forms, comm=comm, parameters=parameters, store=store, options=options
+        )
+
+    @property
+    def geometry(self) -> Geometry:
+        """The geometry. To edit it, assign a function on all ranks; the same one will do."""
+        return self._gmsh.geometry
+
+    @geometry.setter
+    def geometry(self, geometry: Geometry) -> None:
+        self._gmsh.set(geometry, self._gmsh.size)
+
+    @property
+    def mesh_size(self) -> float:
+        """The cells' edge length. Assigning another remeshes everything."""
+        return self._gmsh.size
+
+    @mesh_size.setter
+    def mesh_size(self, size: float) -> None:
+        self._gmsh.set(self._gmsh.geometry, size)

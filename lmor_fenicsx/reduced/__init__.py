@@ -1,0 +1,1 @@
+"""The Galerkin system on all reduced functions, and its factorization."""
