@@ -158,6 +158,12 @@ def resolve(options: Options) -> Options:
     return replace(options, **{n: v for n, v in defaults.items() if getattr(options, n) is None})
 
 
+def thesis_value(options: Options, name: str) -> str:
+    """An option's value in the thesis' method, even if the options select the default one."""
+    value = getattr(options, name)
+    return str(_THESIS_METHOD[name] if value in (None, _SPLIT_METHOD[name]) else value)
+
+
 def _names_the_thesis(options: Options) -> bool:
     """Whether an option selects the thesis' method. It must not be mixed with the default one."""
     named = {n: v for n, neutral in _IN_BOTH.items() if (v := getattr(options, n)) not in neutral}

@@ -110,7 +110,7 @@ def test_nedelec_on_shuffled_tetrahedra(degree):
     check(model, problem.solve(), 1e-3)
 
     # The blocks' energies of a random function add up to the global one.
-    operators = problem._prepared_solver().operators
+    operators = problem._prepared_solver().method.operators
     function = fem.Function(V)
     function.x.array[:] = np.random.default_rng(0).standard_normal(len(function.x.array))
     total = 0
@@ -139,7 +139,7 @@ def test_both_solvers_give_the_same_spaces(model, subdomains, point):
     for solver in SOLVERS:
         problem = model.problem(subdomains, options=lmor.Options(local_solver=solver))
         check(model, problem.solve(point), 1e-3, sharp=10)
-        spaces.append(problem._prepared_solver().spaces.trained.results)
+        spaces.append(problem._prepared_solver().method.spaces.trained.results)
     for entity, dense in spaces[0].items():
         sparse = spaces[1][entity]
         assert abs(dense.columns.shape[1] - sparse.columns.shape[1]) <= 2

@@ -5,7 +5,7 @@ import scipy.sparse
 
 from lmor_fenicsx.decomposition.block import Block
 from lmor_fenicsx.linalg.dense import Array, adjoint, cholesky
-from lmor_fenicsx.linalg.factorization import is_definite, schur_complement
+from lmor_fenicsx.linalg.factorization import Factorizer
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.runtime.records import record
 
@@ -27,7 +27,7 @@ class Condensed:
     definite: bool
 
 
-def condense(block: Block, weights: Weights) -> Condensed:
+def condense(block: Block, weights: Weights, factorizer: Factorizer) -> Condensed:
     """Eliminate the interior for one combination of the terms.
 
     The loads border the matrix, so that one partial factorization yields everything.
@@ -38,7 +38,7 @@ def condense(block: Block, weights: Weights) -> Condensed:
     bordered = scipy.sparse.block_array(
         [[block.shifted(weights), loads], [adjoint(loads), None]], format="csr"
     )
-    schur, definite = schur_complement(bordered, outline.interior, hermitian)
+    schur, definite = factorizer.schur_complement(bordered, outline.interior, hermitian)
     n = outline.shared
     if definite:
         try:
@@ -53,10 +53,10 @@ def condense(block: Block, weights: Weights) -> Condensed:
     )
 
 
-def is_semi_definite(block: Block, weights: Weights) -> bool:
+def is_semi_definite(block: Block, weights: Weights, factorizer: Factorizer) -> bool:
     """Whether a combination of the terms is an energy, up to round-off."""
     if not block.outline.is_hermitian(weights):
         return False
     matrix = block.shifted(weights)
     used = np.flatnonzero(abs(matrix).sum(axis=1))
-    return is_definite(matrix[used][:, used])
+    return factorizer.is_definite(matrix[used][:, used])

@@ -19,7 +19,7 @@ from lmor_fenicsx.linalg.dense import (
     cholesky,
     forward,
 )
-from lmor_fenicsx.linalg.factorization import Solve, dual_factor, factorized, schur_complement
+from lmor_fenicsx.linalg.factorization import Factorizer, Solve, dual_factor
 from lmor_fenicsx.parameters import Weights
 
 
@@ -28,11 +28,18 @@ class SparseProblem(LocalProblem):
 
     Attributes:
         interiors: Where each subdomain's interior unknowns lie.
+        factorizer: Makes all its factorizations.
     """
 
     def __init__(
-        self, patch: Patch, blocks: Mapping[int, Block], weights: Weights, shifted: bool = True
+        self,
+        patch: Patch,
+        blocks: Mapping[int, Block],
+        weights: Weights,
+        factorizer: Factorizer,
+        shifted: bool = True,
     ) -> None:
+        self.factorizer = factorizer
         outlines = {label: blocks[label].outline for label in patch.subdomains}
         self.interiors = consecutive((label, o.interior) for label, o in outlines.items())
         interiors = sum(outline.interior for outline in outlines.values())
@@ -68,7 +75,7 @@ class SparseProblem(LocalProblem):
         return self._solve("dirichlet", self.free, rhs)
 
     def solve_adjoint(self, rhs: Array) -> Array:
-        """Likewise, with the adjoint."""
+        """Solve with the adjoint, on the interiors and the inner entities."""
         return self._solve("dirichlet" if self.hermitian else "adjoint", self.free, rhs)
 
     def solve_neumann(self, rhs: Array) -> Array:
@@ -100,7 +107,8 @@ class SparseProblem(LocalProblem):
         """From a Schur complement, which the default training does without."""
         if not self.patch.outer:
             return np.zeros((0, 0))
-        return cholesky(schur_complement(self.neumann, self.free.stop, hermitian=True)[0])
+        schur, _ = self.factorizer.schur_complement(self.neumann, self.free.stop, hermitian=True)
+        return cholesky(schur)
 
     def energy(self, vectors: Array) -> Array:
         """`K vectors`, by a solve in each subdomain that they touch."""
@@ -130,7 +138,8 @@ class SparseProblem(LocalProblem):
         if name not in self._solvers:
             matrix = self.neumann if name == "neumann" else self.matrix[unknowns, unknowns]
             matrix = adjoint(matrix).tocsr() if name == "adjoint" else matrix
-            self._solvers[name] = self._resources.enter_context(factorized(matrix, self.hermitian))
+            factorization = self.factorizer.factorized(matrix, self.hermitian)
+            self._solvers[name] = self._resources.enter_context(factorization)
         return self._solvers[name](rhs)
 
 

@@ -8,7 +8,7 @@ from lmor_fenicsx.decomposition.block import Block, Entity
 from lmor_fenicsx.decomposition.local_problem import LocalProblem
 from lmor_fenicsx.decomposition.wirebasket import project
 from lmor_fenicsx.linalg.dense import Array
-from lmor_fenicsx.linalg.factorization import factorized
+from lmor_fenicsx.linalg.factorization import Factorizer
 from lmor_fenicsx.parameters import Weights
 
 
@@ -27,10 +27,12 @@ def interface_corrections(
     return {entity: parts[problem.patch.slices[entity]] for entity in problem.patch.inner}
 
 
-def cell_correction(block: Block, values: Array, weights: Weights, load_weights: Weights) -> Array:
+def cell_correction(
+    block: Block, values: Array, weights: Weights, load_weights: Weights, factorizer: Factorizer
+) -> Array:
     """The error in a subdomain's interior, (interior, 1), for the reduced solution's values."""
     interior = block.outline.interior
     rows = block.matrix(weights)[:interior]
     residual = block.loads[:interior] @ np.array(load_weights) - rows @ values
-    with factorized(rows[:, :interior], block.outline.is_hermitian(weights)) as solve:
+    with factorizer.factorized(rows[:, :interior], block.outline.is_hermitian(weights)) as solve:
         return solve(residual[:, None])

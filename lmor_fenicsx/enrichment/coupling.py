@@ -11,7 +11,7 @@ import scipy.sparse
 from lmor_fenicsx.decomposition.block import indices
 from lmor_fenicsx.decomposition.local_problem import LocalProblem
 from lmor_fenicsx.linalg.dense import Array, adjoint
-from lmor_fenicsx.linalg.factorization import factorized
+from lmor_fenicsx.linalg.factorization import Factorizer
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.reduced.reduced_system import ReducedSystem
 
@@ -23,6 +23,7 @@ def coupled_coefficients(
     traces: Array,
     weights: Weights,
     load_weights: Weights,
+    factorizer: Factorizer,
 ) -> Array:
     """The coupled solution's coefficients on the patch's outer entities.
 
@@ -33,6 +34,7 @@ def coupled_coefficients(
         traces: (outer unknowns, k) the reduced functions of the outer entities, in their order.
         weights: The thetas of `a`.
         load_weights: The thetas of `L`.
+        factorizer: For the coupled system.
     """
     patch, loads = problem.patch, np.array(load_weights)
     outer = indices(system.slices[entity] for entity in patch.outer)
@@ -48,7 +50,7 @@ def coupled_coefficients(
     scatter = scipy.sparse.eye_array(len(kept), format="csc")[:, rows]
     blocks = scipy.sparse.block_diag([scipy.sparse.coo_array(each) for each in matrices])
     coupled = (scatter @ blocks @ scatter.T).tocsr()
-    with factorized(coupled, hermitian=False) as solve:
+    with factorizer.factorized(coupled, hermitian=False) as solve:
         solution = solve(scatter @ np.concatenate(rhss)[:, None])
     return solution[rows[: len(outer)], 0]
 

@@ -22,7 +22,6 @@ from lmor_fenicsx.linalg.dense import (
     project_out,
     try_cholesky,
 )
-from lmor_fenicsx.linalg.factorization import negative_eigenvalues
 from lmor_fenicsx.linalg.orthonormalization import extend_basis
 
 LADDER = (1.1, 1.4, 2.0)
@@ -147,4 +146,4 @@ class SparsePencil:
         free = interiors + space.shape[1]
         left = scipy.sparse.block_diag([value * norm.neumann, scipy.sparse.csr_array((free, free))])
         right = adjoint(combine) @ (norm.matrix[norm.free, norm.free] @ combine)
-        return negative_eigenvalues(scipy.sparse.csr_array(left - right)) == free
+        return norm.factorizer.negative_eigenvalues(scipy.sparse.csr_array(left - right)) == free

@@ -21,7 +21,7 @@ from lmor_fenicsx.linalg.dense import (
     project_out,
     spectral_norm,
 )
-from lmor_fenicsx.linalg.factorization import expansion, factorized, riesz_factor
+from lmor_fenicsx.linalg.factorization import Factorizer, expansion, riesz_factor
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.runtime.records import record
 from lmor_fenicsx.training.cell_greedy import energy_factor
@@ -93,14 +93,14 @@ class CellFunctionals:
         self._columns = np.hstack(parts)
         self._common: tuple[Array, Array] | None = None
 
-    def split(self, norm: Weights) -> CellResidual:
+    def split(self, norm: Weights, factorizer: Factorizer) -> CellResidual:
         """The residual's parts in the energy with the given weights."""
         if self._solved:  # the Galerkin solution leaves no residual in the interior
             return CellResidual(np.zeros((0, self._count)), self._columns, 0.0)
         block, functions, wanted = self._block, self._space.functions, slice(self._count)
         interior, matrix, n = block.outline.interior, block.matrix(norm), functions.shape[1]
         basis, mixture = self._expansion(norm)
-        with factorized(matrix[:interior, :interior], hermitian=True) as solve:
+        with factorizer.factorized(matrix[:interior, :interior], hermitian=True) as solve:
             factor, solved = riesz_factor(solve, basis)
         coupled = matrix[interior:-1, :interior] @ solved
         skeleton = self._columns[interior:, wanted] - coupled @ mixture[:, wanted]

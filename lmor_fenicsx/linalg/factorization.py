@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse
@@ -21,7 +23,7 @@ from lmor_fenicsx.linalg.dense import (
     try_cholesky,
 )
 from lmor_fenicsx.linalg.mumps import COMPLEX_BUILD, Mumps, has_schur
-from lmor_fenicsx.linalg.team import create_factor
+from lmor_fenicsx.linalg.team import SharedFactor, dismiss, serve
 
 type Solve = Callable[[Array], Array]
 
@@ -32,80 +34,117 @@ SUPERLU_SIZE = 4000
 """Up to this size, SciPy solves a complex system faster than a real PETSc solves its real form."""
 
 
-@contextmanager
-def factorized(matrix: Any, hermitian: bool) -> Iterator[Solve]:
-    """Factorize; yields the solve for right-hand sides of shape (n, columns), real or complex.
+class Factorizer:
+    """Factorizes sparse matrices: on the calling rank, or on a team while it is `shared_over` one.
 
-    Raises:
-        numpy.linalg.LinAlgError: If the matrix is singular.
+    A factorization must be closed before the team that made it is dismissed.
     """
-    is_complex = np.iscomplexobj(matrix)
-    if matrix.shape[0] <= DENSE_SIZE:
-        yield _checked(_dense_solver(matrix.toarray()), is_complex)
-    elif COMPLEX_BUILD or not is_complex:
-        with closing(create_factor(matrix, _is_symmetric(matrix, hermitian))) as factor:
-            yield _checked(factor.solve, is_complex)
-    elif matrix.shape[0] <= SUPERLU_SIZE:
-        yield _checked(_superlu(matrix, pivot_threshold=0.01).solve, is_complex)
-    else:
-        real, symmetric, sign = _real_form(matrix, hermitian)
 
-        def solve(rhs: Array) -> Array:
-            parts = np.stack([rhs.real, sign * rhs.imag], axis=1).reshape(-1, rhs.shape[1])
-            solution = factor.solve(parts)
-            return solution[::2] + 1j * solution[1::2]
+    def __init__(self) -> None:
+        self._team: MPI.Intracomm | None = None
 
-        with closing(create_factor(real, symmetric)) as factor:
-            yield _checked(solve, is_complex)
+    @contextmanager
+    def shared_over(self, comm: MPI.Intracomm) -> Iterator[None]:
+        """Within the body, the first rank's factorizations run on all of `comm`. Collective.
 
+        The other ranks enter the body only when the first has left it.
+        """
+        if comm.size == 1:
+            yield
+        elif comm.rank > 0:
+            serve(comm)
+            yield
+        else:
+            self._team = comm
+            try:
+                yield
+            finally:
+                self._team = None
+                dismiss(comm)
 
-def schur_complement(matrix: Any, interior: int, hermitian: bool) -> tuple[Array, bool]:
-    """Eliminate the first `interior` unknowns.
+    @contextmanager
+    def factorized(self, matrix: Any, hermitian: bool) -> Iterator[Solve]:
+        """Factorize; yields the solve for right-hand sides of shape (n, columns), real or complex.
 
-    Returns:
-        The dense Schur complement, and whether the block eliminated is positive definite.
-    """
-    keep = matrix.shape[0] - interior
-    is_complex = np.iscomplexobj(matrix)
-    if interior > DENSE_SIZE and has_schur():
-        if is_complex and not COMPLEX_BUILD:
+        Raises:
+            numpy.linalg.LinAlgError: If the matrix is singular.
+        """
+        is_complex = np.iscomplexobj(matrix)
+        if matrix.shape[0] <= DENSE_SIZE:
+            yield _checked(_dense_solver(matrix.toarray()), is_complex)
+        elif COMPLEX_BUILD or not is_complex:
+            with closing(self._mumps(matrix, _is_symmetric(matrix, hermitian))) as factor:
+                yield _checked(factor.solve, is_complex)
+        elif matrix.shape[0] <= SUPERLU_SIZE:
+            yield _checked(_superlu(matrix, pivot_threshold=0.01).solve, is_complex)
+        else:
             real, symmetric, sign = _real_form(matrix, hermitian)
-            with closing(Mumps(real, symmetric, keep=2 * keep)) as factor:
+
+            def solve(rhs: Array) -> Array:
+                parts = np.stack([rhs.real, sign * rhs.imag], axis=1).reshape(-1, rhs.shape[1])
+                solution = factor.solve(parts)
+                return solution[::2] + 1j * solution[1::2]
+
+            with closing(self._mumps(real, symmetric)) as factor:
+                yield _checked(solve, is_complex)
+
+    def schur_complement(self, matrix: Any, interior: int, hermitian: bool) -> tuple[Array, bool]:
+        """Eliminate the first `interior` unknowns, on the calling rank.
+
+        Returns:
+            The dense Schur complement, and whether the block eliminated is positive definite.
+        """
+        keep = matrix.shape[0] - interior
+        is_complex = np.iscomplexobj(matrix)
+        if interior > DENSE_SIZE and has_schur():
+            if is_complex and not COMPLEX_BUILD:
+                real, symmetric, sign = _real_form(matrix, hermitian)
+                with closing(Mumps(real, symmetric, keep=2 * keep)) as factor:
+                    schur, negative = factor.schur_complement(), factor.negative_pivots
+                return schur[::2, ::2] + 1j * sign * schur[1::2, ::2], hermitian and negative == 0
+            with closing(Mumps(matrix, _is_symmetric(matrix, hermitian), keep=keep)) as factor:
                 schur, negative = factor.schur_complement(), factor.negative_pivots
-            return schur[::2, ::2] + 1j * sign * schur[1::2, ::2], hermitian and negative == 0
-        with closing(Mumps(matrix, _is_symmetric(matrix, hermitian), keep=keep)) as factor:
-            schur, negative = factor.schur_complement(), factor.negative_pivots
-        definite = hermitian and (
-            is_definite(matrix[:interior, :interior]) if COMPLEX_BUILD else negative == 0
-        )
-        return (schur if is_complex else schur.real), definite
-    block = matrix[:interior, :interior]
-    with factorized(block, hermitian) as solve:
-        extension = solve(matrix[:interior, interior:].toarray())
-    schur = matrix[interior:, interior:].toarray() - matrix[interior:, :interior] @ extension
-    if hermitian:
-        schur = (schur + adjoint(schur)) / 2
-    return schur, hermitian and is_definite(block)
+            definite = hermitian and (
+                self.is_definite(matrix[:interior, :interior]) if COMPLEX_BUILD else negative == 0
+            )
+            return (schur if is_complex else schur.real), definite
+        block = matrix[:interior, :interior]
+        with self.factorized(block, hermitian) as solve:
+            extension = solve(matrix[:interior, interior:].toarray())
+        schur = matrix[interior:, interior:].toarray() - matrix[interior:, :interior] @ extension
+        if hermitian:
+            schur = (schur + adjoint(schur)) / 2
+        return schur, hermitian and self.is_definite(block)
+
+    def is_definite(self, matrix: Any) -> bool:
+        """Whether a Hermitian matrix is positive definite."""
+        if matrix.shape[0] <= DENSE_SIZE:
+            return try_cholesky(matrix.toarray()) is not None
+        return self.negative_eigenvalues(matrix) == 0
+
+    def negative_eigenvalues(self, matrix: Any) -> int | None:
+        """Count them for a Hermitian matrix, by Sylvester's law. None if it is singular."""
+        try:
+            if COMPLEX_BUILD or np.iscomplexobj(matrix):  # complex MUMPS has no inertia
+                lu = _superlu(matrix, pivot_threshold=0.0)
+                symmetric = (lu.perm_r == lu.perm_c).all()
+                return int((lu.U.diagonal().real < 0).sum()) if symmetric else None
+            with closing(self._mumps(matrix, symmetric=True)) as factor:
+                return factor.negative_pivots
+        except np.linalg.LinAlgError:
+            return None
+
+    def _mumps(self, matrix: Any, symmetric: bool) -> Mumps | SharedFactor:
+        if self._team is None:
+            return Mumps(matrix, symmetric)
+        return SharedFactor(matrix, symmetric, self._team)
 
 
-def is_definite(matrix: Any) -> bool:
-    """Whether a Hermitian matrix is positive definite."""
-    if matrix.shape[0] <= DENSE_SIZE:
-        return try_cholesky(matrix.toarray()) is not None
-    return negative_eigenvalues(matrix) == 0
+ONE_RANK = Factorizer()
+"""Never shared. The four functions below are its methods, for code that has no team."""
 
-
-def negative_eigenvalues(matrix: Any) -> int | None:
-    """Count them for a Hermitian matrix, by Sylvester's law. None if it is singular."""
-    try:
-        if COMPLEX_BUILD or np.iscomplexobj(matrix):  # complex MUMPS has no inertia
-            lu = _superlu(matrix, pivot_threshold=0.0)
-            symmetric = (lu.perm_r == lu.perm_c).all()
-            return int((lu.U.diagonal().real < 0).sum()) if symmetric else None
-        with closing(create_factor(matrix, symmetric=True)) as factor:
-            return factor.negative_pivots
-    except np.linalg.LinAlgError:
-        return None
+factorized, schur_complement = ONE_RANK.factorized, ONE_RANK.schur_complement
+is_definite, negative_eigenvalues = ONE_RANK.is_definite, ONE_RANK.negative_eigenvalues
 
 
 def dual_factor(solve: Solve, weights: Array, functionals: Array) -> Array:

@@ -4,9 +4,7 @@ The first rank of a team runs the algorithms. The others wait in `serve` and hol
 the factors, which is where a large patch's memory and time go.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextlib import suppress
 from typing import Any
 
 from mpi4py import MPI
@@ -16,34 +14,6 @@ import numpy as np
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.linalg.mumps import Mumps
-
-_LED: ContextVar[MPI.Intracomm | None] = ContextVar("team", default=None)
-
-
-@contextmanager
-def teamwork(comm: MPI.Intracomm) -> Iterator[None]:
-    """Within the body, the first rank's factorizations run on all of `comm`.
-
-    The other ranks enter the body only when the first has left it.
-    """
-    if comm.size == 1:
-        yield
-    elif comm.rank > 0:
-        _serve(comm)
-        yield
-    else:
-        token = _LED.set(comm)
-        try:
-            yield
-        finally:
-            _LED.reset(token)
-            comm.bcast(("stop", None))
-
-
-def create_factor(matrix: Any, symmetric: bool) -> "Mumps | SharedFactor":
-    """A MUMPS factorization: on this rank alone, or on the team that it leads."""
-    comm = _LED.get()
-    return Mumps(matrix, symmetric) if comm is None else SharedFactor(matrix, symmetric, comm)
 
 
 class SharedFactor:
@@ -70,7 +40,13 @@ class SharedFactor:
         self._factor.close()
 
 
-def _serve(comm: MPI.Intracomm) -> None:
+def dismiss(comm: MPI.Intracomm) -> None:
+    """Called by the leader, it lets the other ranks return from `serve`."""
+    comm.bcast(("stop", None))
+
+
+def serve(comm: MPI.Intracomm) -> None:
+    """Take part in the leader's factorizations and solves, until it calls `dismiss`."""
     factors: dict[int, Mumps] = {}
     while True:
         command, name = comm.bcast(None)

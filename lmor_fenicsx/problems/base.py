@@ -15,6 +15,7 @@ from lmor_fenicsx.options import Options
 from lmor_fenicsx.parameters import Parameters, ParameterSpace, Range, Theta, Weights, evaluate
 from lmor_fenicsx.pipeline.loop import Answer, Request, Solver, TrainingSets
 from lmor_fenicsx.pipeline.patch.method import PatchMethod
+from lmor_fenicsx.pipeline.patch.operators import Operators
 from lmor_fenicsx.problems.solution import Solution
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.context import Context
@@ -30,6 +31,8 @@ class ReducedProblem[Field](ABC):
     _thetas: Sequence[Theta | None]
     _load_thetas: Sequence[Theta | None]
     _output_names: Sequence[str]
+    _block_source: BlockSource
+    _thesis_operators: Operators | None
     _training_share = 0.3
     """The training's tolerance over the user's. With it, enrichment is rarely needed."""
 
@@ -97,6 +100,7 @@ class ReducedProblem[Field](ABC):
         """The solver, told of the user's assignments. The thetas are known afterwards."""
 
     def _create_solver(self, source: BlockSource, has_product: bool) -> Solver:
+        self._block_source, self._thesis_operators = source, None
         return Solver(self._context, PatchMethod(self._context, source, has_product))
 
     def _solve(self, given: list[Any], tol: Any) -> list[Solution[Field]]:
@@ -184,6 +188,38 @@ class ReducedProblem[Field](ABC):
                 why = "enrichment stalled. Raise `tol`, or lower the option training_tol"
             messages.append(f"The error{at} is {accuracy.error:.1e}, above tol = {tol:g}: {why}.")
         return messages
+
+
+class ThesisView:
+    """A problem as the toolbox sees it, whichever method its options select. Not public.
+
+    Attributes:
+        context: The problem's ranks, store and account of work.
+    """
+
+    def __init__(self, problem: ReducedProblem[Any]) -> None:
+        self._problem, self.context = problem, problem._context
+
+    def operators(self) -> Operators:
+        """The thesis' blocks and patch problems, after all edits so far. Collective."""
+        problem = self._problem
+        method = problem._prepared_solver().method
+        if problem._thesis_operators is None:
+            problem._thesis_operators = (
+                method.operators
+                if isinstance(method, PatchMethod)
+                else Operators(self.context, problem._block_source)
+            )
+        problem._thesis_operators.update()
+        return problem._thesis_operators
+
+    def request(self, parameters: Mapping[str, float] | None) -> Request:
+        """The weights of `a` and `L` at these parameters. Call `operators` first."""
+        return self._problem._request(self._problem._parameters.checked(parameters))
+
+    def training_sets(self) -> TrainingSets:
+        """The weights of `a` at the training parameters. Call `operators` first."""
+        return TrainingSets(*map(self._problem._training_weights, (False, True)))
 
 
 def _check_same(comm: MPI.Intracomm, value: Any, what: str) -> None:

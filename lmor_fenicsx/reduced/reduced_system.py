@@ -10,7 +10,7 @@ import numpy as np
 from lmor_fenicsx.decomposition.block import Entity, Outline, consecutive
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import EPS, SHIFT, Array, adjoint, column_products
-from lmor_fenicsx.linalg.factorization import Solve, factorized, inverse_norm
+from lmor_fenicsx.linalg.factorization import ONE_RANK, Factorizer, Solve, inverse_norm
 from lmor_fenicsx.parameters import Weights, moduli
 from lmor_fenicsx.reduced.dissection import Numbering
 from lmor_fenicsx.reduced.element_sum import ElementSum, Layout
@@ -113,6 +113,7 @@ class ReducedSystem:
         waves: bool = False,
         further: Array | None = None,
         assembled: bool = False,
+        factorizer: Factorizer = ONE_RANK,
     ) -> ReducedSolution:
         """Solve at one parameter, on the calling rank.
 
@@ -122,7 +123,8 @@ class ReducedSystem:
             norm: The weights of the norm.
             waves: Whether to look for resonant modes.
             further: (size, k) more right-hand sides.
-            assembled: Whether to use MUMPS, which shares the work with the caller's team.
+            assembled: Whether to factorize the assembled matrix, and not front by front.
+            factorizer: For the assembled matrix.
         """
         matrix = self.matrix(weights)
         rhs = self.rhs(matrix, load_weights)
@@ -132,7 +134,7 @@ class ReducedSystem:
         product = matrix if norm == weights else self.matrix(norm)
         stability, resonance = None, None
         try:
-            with _solved(matrix, hermitian, columns, magnitudes[:-1], assembled) as (
+            with _solved(matrix, hermitian, columns, magnitudes[:-1], assembled, factorizer) as (
                 solution,
                 solve,
             ):
@@ -143,7 +145,7 @@ class ReducedSystem:
                 else:
                     condition = inverse_norm(solve, magnitudes[:-1]) + self._condition
                 if product is not matrix and not waves:
-                    stability = _inf_sup(matrix, solve, hermitian, product)
+                    stability = _inf_sup(matrix, solve, hermitian, product, factorizer)
         except np.linalg.LinAlgError:
             condition = np.inf
         if not condition < SINGULAR:
@@ -180,7 +182,12 @@ class ReducedSystem:
 
 @contextmanager
 def _solved(
-    matrix: ElementSum, hermitian: bool, rhs: Array, magnitudes: Array, assembled: bool
+    matrix: ElementSum,
+    hermitian: bool,
+    rhs: Array,
+    magnitudes: Array,
+    assembled: bool,
+    factorizer: Factorizer,
 ) -> Iterator[tuple[Array, Solve]]:
     """The solution, with a residual of the size of round-off, and the solve that gave it."""
     root = np.sqrt(magnitudes + 1e-300)[:, None]
@@ -202,12 +209,19 @@ def _solved(
                 solve = matrix.factorized()
                 solution, good = refined(solve)
         if not good:  # as at a resonance of a cell or a front, whose unknowns then cannot go first
-            solve = resources.enter_context(factorized(matrix.tocsr(), hermitian))
+            solve = resources.enter_context(factorizer.factorized(matrix.tocsr(), hermitian))
             solution = refined(solve)[0]
         yield solution, solve
 
 
-def _inf_sup(matrix: Any, solve: Solve, hermitian: bool, product: Any, steps: int = 12) -> float:
+def _inf_sup(
+    matrix: Any,
+    solve: Solve,
+    hermitian: bool,
+    product: Any,
+    factorizer: Factorizer,
+    steps: int = 12,
+) -> float:
     """The least singular value of a matrix in a product, from above, by inverse iteration."""
     if matrix.shape[0] == 0:
         return np.inf
@@ -221,5 +235,5 @@ def _inf_sup(matrix: Any, solve: Solve, hermitian: bool, product: Any, steps: in
 
     if hermitian:
         return iterate(solve)
-    with factorized(adjoint(matrix.tocsr()).tocsr(), False) as solve_adjoint:
+    with factorizer.factorized(adjoint(matrix.tocsr()).tocsr(), False) as solve_adjoint:
         return iterate(solve_adjoint)

@@ -11,7 +11,7 @@ from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from lmor_fenicsx.errors import LmorError
-from lmor_fenicsx.linalg.team import teamwork
+from lmor_fenicsx.linalg.factorization import Factorizer
 from lmor_fenicsx.options import Options, resolve
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.parking import Parking
@@ -24,6 +24,7 @@ class Context:
 
     Attributes:
         leaders: The first rank of each group. Only they own subdomains.
+        factorizer: Works on a leader's group within `local_work`, and otherwise on the rank.
         clock: Counts the changes to the stages' results, alike on all ranks.
         training_share: The training's tolerance over the user's, where the options name none.
     """
@@ -39,6 +40,7 @@ class Context:
         self.leaders = list(range(0, comm.size, size))
         self.parking = Parking(options.memory, store.folder)
         self.tally = Tally()
+        self.factorizer = Factorizer()
         self._team: MPI.Intracomm = MPI.COMM_SELF
         self.clock = 0
         self.training_share = 0.3
@@ -72,10 +74,10 @@ class Context:
                 self._team = MPI.COMM_SELF
 
     @contextmanager
-    def local_work(self) -> Iterator[None]:
+    def local_work(self) -> Iterator[Factorizer]:
         """Each leader computes with its group's help; a failure is raised on all ranks."""
-        with together(self.comm), teamwork(self._team):
-            yield
+        with together(self.comm), self.factorizer.shared_over(self._team):
+            yield self.factorizer
 
     def progress[T](self, items: Collection[T], name: str) -> Iterable[T]:
         """Iterate, with a bar on the first rank once the work has taken a second."""

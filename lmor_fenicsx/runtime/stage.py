@@ -18,13 +18,16 @@ from lmor_fenicsx.runtime.parking import Results, Slot
 
 logger = logging.getLogger("lmor_fenicsx")
 
-METHOD_VERSION = 1
-"""Part of every key. Raise it when a stored result would no longer mean the same."""
+VERSIONS: dict[str, int] = {}
+"""The kinds of results whose version is not 1. Raise one when its stored results become wrong.
+
+Results whose keys hold a key of that kind are discarded with it, and no others.
+"""
 
 
-def key_of(*parts: Any) -> str:
-    """The key for Python strings, numbers and nested tuples or lists of them."""
-    return hashlib.sha256(repr((METHOD_VERSION, parts)).encode()).hexdigest()[:32]
+def key_of(kind: str, *parts: Any) -> str:
+    """The key of a result, from Python strings, numbers and nested tuples or lists of them."""
+    return hashlib.sha256(repr((VERSIONS.get(kind, 1), (kind, *parts))).encode()).hexdigest()[:32]
 
 
 class Stage[Item, Result, Summary]:
@@ -72,7 +75,8 @@ class Stage[Item, Result, Summary]:
         Args:
             keys: The same on all ranks.
             prepare: Collective. Given the items that this rank must compute, it fetches their
-                inputs and returns the local function that computes one.
+                inputs and returns the local function that computes one. That runs within the
+                context's `local_work`, so the context's factorizer has the group's help.
             accept: Whether a result under the right key is good enough.
             needed: Whether an item is wanted now. Any other is only kept while it is current.
         """

@@ -11,7 +11,7 @@ from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.linalg.factorization import factorized
 from lmor_fenicsx.parameters import Weights
-from lmor_fenicsx.problems.base import ReducedProblem
+from lmor_fenicsx.problems.base import ReducedProblem, ThesisView
 
 __all__ = ["Assembled"]
 
@@ -35,11 +35,10 @@ class Assembled:
     """
 
     def __init__(self, problem: ReducedProblem[Any]) -> None:
-        if problem._context.comm.size > 1:
+        self._view = view = ThesisView(problem)
+        if view.context.comm.size > 1:
             raise LmorError("Global matrices are for one rank; make the mesh on MPI.COMM_SELF.")
-        self._problem = problem
-        operators = problem._prepared_solver().method.operators
-        operators.update()
+        operators = view.operators()
         self.topology = operators.topology
         self.blocks = dict(sorted(operators.blocks.results.items()))
         self._build = operators.source.field_builder()
@@ -66,7 +65,7 @@ class Assembled:
 
     def weights(self, parameters: Point = None) -> tuple[Weights, Weights]:
         """The thetas of `a`, with 0 for the product, and those of `L`."""
-        request = self._problem._request(self._problem._parameters.checked(parameters))
+        request = self._view.request(parameters)
         return request.weights, request.load_weights
 
     def matrix(self, parameters: Point = None) -> Any:

@@ -18,6 +18,7 @@ from lmor_fenicsx.decomposition.topology import Patch
 from lmor_fenicsx.decomposition.wirebasket import create_wirebasket
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.linalg.factorization import ONE_RANK
 from lmor_fenicsx.linalg.operators import as_columns
 from lmor_fenicsx.runtime.stage import located
 from lmor_fenicsx.toolbox.assembled import Assembled, Point
@@ -134,7 +135,9 @@ def wirebasket(assembled: Assembled, parameters: Point = None) -> Decomposition:
     for label, block in assembled.blocks.items():
         outline, place = block.outline, assembled.places[label]
         with located((label,)):
-            inward = solve_cell(block, weights, np.eye(outline.shared + 1, outline.shared))[0]
+            inward = solve_cell(
+                block, weights, np.eye(outline.shared + 1, outline.shared), ONE_RANK
+            )[0]
         # Each entity's rows are taken once, from its first subdomain.
         first = np.repeat([float(e[0] == label) for e in outline.entities], outline.sizes)
         along = scipy.sparse.diags_array(first) @ create_wirebasket(block).step

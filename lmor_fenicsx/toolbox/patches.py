@@ -7,6 +7,7 @@ from lmor_fenicsx.decomposition.topology import Patch
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.fem.statement import Statement
 from lmor_fenicsx.fem.unknowns import create_block
+from lmor_fenicsx.linalg.factorization import ONE_RANK
 from lmor_fenicsx.meshing.local.local_mesh import Mesher
 from lmor_fenicsx.meshing.local.subdomain_mesh import create_subdomain_mesh
 from lmor_fenicsx.parameters import evaluate
@@ -70,6 +71,6 @@ class Neighbourhood:
         """
         weights = (*evaluate(self._thetas, dict(parameters or {}), "`a`"), 0.0)
         patch = Patch(self.blocks, {d: block.outline for d, block in self.blocks.items()})
-        problem = SparseProblem(patch, self.blocks, weights, shifted=False)
+        problem = SparseProblem(patch, self.blocks, weights, ONE_RANK, shifted=False)
         source = indices([slice(problem.free.stop, problem.matrix.shape[0])])
         return SparseTransfer(problem.matrix, source, indices([problem.interiors[self._label]]))

@@ -9,10 +9,11 @@ from lmor_fenicsx.checks import is_positive
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.linalg.operators import as_columns
+from lmor_fenicsx.options import thesis_value
 from lmor_fenicsx.pipeline.patch.operators import Operators
 from lmor_fenicsx.pipeline.patch.spaces import Spaces
 from lmor_fenicsx.pipeline.plan import Planner
-from lmor_fenicsx.problems.base import ReducedProblem
+from lmor_fenicsx.problems.base import ReducedProblem, ThesisView
 from lmor_fenicsx.toolbox.assembled import Assembled, Point
 from lmor_fenicsx.training.cells import is_exact
 
@@ -24,7 +25,8 @@ class TrainedModel:
     that the problem's store holds to a tighter tolerance are taken from there.
 
     Args:
-        problem: Its options choose the variants and the training set.
+        problem: Its options choose the variants and the training set. The training is the thesis',
+            even if the problem itself is solved by the default method.
         tol: For the interface spaces.
         cell_tol: For the cell spaces. None takes `tol`.
 
@@ -42,16 +44,14 @@ class TrainedModel:
         if not (is_positive(tol) and is_positive(cell_tol)):
             raise LmorError(f"The tolerances are {tol!r} and {cell_tol!r}; pass positive numbers.")
         self.assembled = Assembled(problem)
-        self._tol, self._method = float(tol), problem._context.options.training
-        with problem._context.call():
-            operators = current_operators(problem)
-            training = problem._training_weights(False)
-            plan = create_planner(operators).plan(
-                training, training[0], problem._training_weights(True)
-            )
+        view = ThesisView(problem)
+        self._tol, self._method = float(tol), thesis_value(view.context.options, "training")
+        with view.context.call():
+            operators, training = view.operators(), view.training_sets()
+            plan = create_planner(operators).plan(training.plain, training.plain[0], training.waves)
             spaces = Spaces(operators)
             spaces.prepare_unproven(plan, float(tol), float(cell_tol))
-        self.work = problem._context.tally.work()
+        self.work = view.context.tally.work()
         self._energy, self._system, self._cells = (
             plan.norm.is_energy,
             spaces.system,
@@ -109,12 +109,6 @@ class TrainedModel:
         patches = Counter(d for patch in topology.interfaces.values() for d in patch.subdomains)
         overlaps = max(spaces.values(), default=0) * max(patches.values(), default=0)
         return float(np.sqrt(overlaps)) * self._tol
-
-
-def current_operators(problem: ReducedProblem[Any]) -> Operators:
-    operators = problem._prepared_solver().method.operators
-    operators.update()
-    return operators
 
 
 def create_planner(operators: Operators) -> Planner:

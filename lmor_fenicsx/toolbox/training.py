@@ -10,11 +10,11 @@ from lmor_fenicsx.decomposition.wirebasket import patch_step
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array, backward
 from lmor_fenicsx.pipeline.patch.operators import Operators
-from lmor_fenicsx.problems.base import ReducedProblem
+from lmor_fenicsx.problems.base import ReducedProblem, ThesisView
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.stage import located
 from lmor_fenicsx.toolbox.assembled import Point
-from lmor_fenicsx.toolbox.trained_model import TrainedModel, create_planner, current_operators
+from lmor_fenicsx.toolbox.trained_model import TrainedModel, create_planner
 from lmor_fenicsx.training.interface import TransferOperator, interface_target
 from lmor_fenicsx.training.snapshots import snapshot_greedy
 
@@ -46,8 +46,9 @@ class InterfaceOperator(TransferOperator):
 
 def interfaces(problem: ReducedProblem[Any]) -> list[Entity]:
     """The interfaces that are trained, each named by the subdomains that share it. Collective."""
-    with problem._context.call():
-        return sorted(current_operators(problem).topology.interfaces)
+    view = ThesisView(problem)
+    with view.context.call():
+        return sorted(view.operators().topology.interfaces)
 
 
 @contextmanager
@@ -71,12 +72,13 @@ def transfer_operator(
         responses: Whether to append a column for each load term and for the Dirichlet values,
             as the training does.
     """
-    context = problem._context
+    view = ThesisView(problem)
+    context = view.context
     with ExitStack() as resources:
         with context.call():
-            operators = current_operators(problem)
+            operators = view.operators()
             with together(context.comm):
-                weights = problem._weights(problem._parameters.checked(parameters))
+                weights = view.request(parameters).weights
                 entity = _checked_interface(operators, interface)
             if len(set(context.comm.allgather((entity, weights)))) > 1:
                 raise LmorError("`interface` or `parameters` differ between the ranks.")

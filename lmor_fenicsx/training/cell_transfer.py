@@ -15,6 +15,7 @@ import numpy as np
 from lmor_fenicsx.decomposition.block import Block, direction, indices
 from lmor_fenicsx.decomposition.local_problem import LocalProblem
 from lmor_fenicsx.linalg.dense import Array, adjoint, real_span
+from lmor_fenicsx.linalg.factorization import Factorizer
 from lmor_fenicsx.linalg.orthonormalization import extend_basis
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.training.cells import base_extension, find_anchor, solve_cell
@@ -29,6 +30,7 @@ def train_cell(
     tol: float,
     rng: np.random.Generator,
     method: str,
+    factorizer: Factorizer,
 ) -> Vectors:
     """Find a space of interior functions with `‖(1 − P) T‖ ≤ tol` for each patch problem.
 
@@ -40,16 +42,18 @@ def train_cell(
         tol: Relative to the energy norm of a local solution.
         rng: The source of the random vectors.
         method: As for `find_range`.
+        factorizer: For the interior.
     """
     outline = block.outline
     interior, boundary = outline.interior, np.eye(outline.shared + 1, outline.shared)
     anchor = own_training[find_anchor(block, own_training)]
-    extension = base_extension(block, *anchor, boundary, solve_cell(block, anchor[0], boundary)[0])
+    solutions = solve_cell(block, anchor[0], boundary, factorizer)[0]
+    extension = base_extension(block, *anchor, boundary, solutions, factorizer)
     found: list[Array] = [np.zeros((interior, 0))]
     importance = [np.zeros(0)]
     for (weights, energy), (problem, norm) in zip(training, problems, strict=True):
         own = direction(weights, outline.terms)[1]
-        parts = solve_cell(block, own, boundary)[0] - extension
+        parts = solve_cell(block, own, boundary, factorizer)[0] - extension
         product = block.matrix(energy)[:interior, :interior]
         known = extend_basis(None, np.hstack(found), product)[0]
         span = extend_basis(known, parts, product)[0][:, known.shape[1] :]

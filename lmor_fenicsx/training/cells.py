@@ -12,7 +12,7 @@ from lmor_fenicsx.linalg.dense import (
     Array,
     adjoint,
 )
-from lmor_fenicsx.linalg.factorization import factorized, inverse_norm
+from lmor_fenicsx.linalg.factorization import Factorizer, inverse_norm
 from lmor_fenicsx.linalg.orthonormalization import extend_basis
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.runtime.records import digest, record
@@ -68,6 +68,7 @@ def create_cell_space(
     trained: Array,
     extra: Array,
     tol: float,
+    factorizer: Factorizer,
 ) -> CellSpace:
     """Extend the interface functions into a subdomain, and add what other parameters need.
 
@@ -79,18 +80,19 @@ def create_cell_space(
         trained: (interior, t) functions from which the greedy search starts.
         extra: (interior, k) functions from enrichment.
         tol: The energy norm of the error left, relative to that of a local solution.
+        factorizer: For the interior.
     """
     interior, r = block.outline.interior, traces.shape[1]
     exact = is_exact(block.outline)
     training = training[:1] if exact else training
     boundary = np.zeros((len(traces) + 1, r + 1), traces.dtype)
     boundary[:-1, :-1], boundary[-1, -1] = traces, 1.0
-    solved = [solve_cell(block, weights, boundary) for weights, _ in training]
+    solved = [solve_cell(block, weights, boundary, factorizer) for weights, _ in training]
     anchor = find_anchor(block, training)
     (base, particular, _), (weights, norm) = solved[anchor], training[anchor]
     product = block.matrix(norm)[:interior, :interior]
     if not exact:
-        base = base_extension(block, weights, norm, boundary, base)
+        base = base_extension(block, weights, norm, boundary, base, factorizer)
     if exact:
         cells = extend_basis(None, particular, product)[0]
     else:
@@ -125,7 +127,12 @@ def find_anchor(block: Block, training: Sequence[tuple[Weights, Weights]]) -> in
 
 
 def base_extension(
-    block: Block, weights: Weights, norm: Weights, boundary: Array, solutions: Array
+    block: Block,
+    weights: Weights,
+    norm: Weights,
+    boundary: Array,
+    solutions: Array,
+    factorizer: Factorizer,
 ) -> Array:
     """The extensions of boundary values, from their interior solutions at the anchor."""
     if weights == norm:
@@ -133,17 +140,19 @@ def base_extension(
     solutions = solutions if np.iscomplexobj(block.matrix(norm)) else solutions.real
     # Near a resonance of the cell, its mode would drown the functions that it is added to.
     if np.abs(solutions).max(initial=0.0) > 30 * np.abs(boundary).max(initial=0.0):
-        return solve_cell(block, norm, boundary)[0]
+        return solve_cell(block, norm, boundary, factorizer)[0]
     return solutions
 
 
-def solve_cell(block: Block, weights: Weights, boundary: Array) -> tuple[Array, Array, float]:
+def solve_cell(
+    block: Block, weights: Weights, boundary: Array, factorizer: Factorizer
+) -> tuple[Array, Array, float]:
     """The interior solutions for boundary values and for the loads, and the condition number."""
     interior = block.outline.interior
     rows = block.matrix(weights)[:interior]
     loads = block.loads[:interior, np.abs(block.loads[:interior]).any(axis=0)]
     loads = loads / np.abs(loads).max(axis=0, initial=0.0)  # a far tail's energy would underflow
-    with factorized(rows[:, :interior], block.outline.is_hermitian(weights)) as solve:
+    with factorizer.factorized(rows[:, :interior], block.outline.is_hermitian(weights)) as solve:
         solutions = solve(np.hstack([-(rows[:, interior:] @ boundary), loads]))
         condition = inverse_norm(solve, block.diagonal(weights)[:interior], steps=2)
     if condition > 1e15:

@@ -12,6 +12,7 @@ from lmor_fenicsx.decomposition.wirebasket import patch_step
 from lmor_fenicsx.enrichment.corrections import cell_correction, interface_corrections
 from lmor_fenicsx.enrichment.coupling import coupled_coefficients
 from lmor_fenicsx.linalg.dense import Array, real_span
+from lmor_fenicsx.linalg.factorization import Factorizer
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.pipeline.patch.operators import Operators
 from lmor_fenicsx.pipeline.patch.spaces import Spaces
@@ -72,13 +73,20 @@ def enrich(
         )
     )
     found: list[tuple[Entity, Entity, Array]] = []  # where it goes, where it is from, the vector
-    with context.local_work():
+    with context.local_work() as factorizer:
         for patch in mine:
             scale = direction(weights, operators.terms(patch.subdomains))[0]
             with located(patch.subdomains), problems(patch, weights) as problem:
                 if coupled:
                     trace = _coupled_trace(
-                        system, problem, scale, traces, coefficients, weights, load_weights
+                        system,
+                        problem,
+                        scale,
+                        traces,
+                        coefficients,
+                        weights,
+                        load_weights,
+                        factorizer,
                     )
                 else:
                     trace = _joined(patch, traces)
@@ -92,7 +100,7 @@ def enrich(
         for label in (label for label in cells if label in spaces.cells.results):
             with located((label,)):
                 block = operators.blocks.results[label]
-                vector = cell_correction(block, values(label), weights, load_weights)
+                vector = cell_correction(block, values(label), weights, load_weights, factorizer)
             found.append(((label,), (label,), vector))
 
     news: dict[Entity, list[Array]] = defaultdict(list)
@@ -131,6 +139,7 @@ def _coupled_trace(
     coefficients: Array,
     weights: Weights,
     load_weights: Weights,
+    factorizer: Factorizer,
 ) -> Array:
     """The reduced solution on a patch's skeleton, with the coupled solution's outer values."""
     patch = problem.patch
@@ -144,6 +153,6 @@ def _coupled_trace(
     outer = indices(system.slices[entity] for entity in patch.outer)
     movable = traces[:, np.searchsorted(used, outer)]
     moved = coupled_coefficients(
-        system, problem, scale, movable[patch.inner_size :], weights, load_weights
+        system, problem, scale, movable[patch.inner_size :], weights, load_weights, factorizer
     )
     return traces @ coefficients[used] + movable @ (moved - coefficients[outer])

@@ -19,6 +19,7 @@ from lmor_fenicsx.estimation.residuals import (
 )
 from lmor_fenicsx.estimation.splitting import gram_norms, stable_norms
 from lmor_fenicsx.linalg.dense import Array, adjoint
+from lmor_fenicsx.options import thesis_value
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.pipeline.patch.operators import Directed, Operators, first
 from lmor_fenicsx.pipeline.patch.outputs import Outputs
@@ -74,7 +75,7 @@ class Estimator:
                     outputs = adjoint(self._outputs.results[label].rows[fed])
                 return CellFunctionals(block, space, plan.norm is PRODUCT, outputs)
 
-            return lambda item: functionals(item[0]).split(item[1])
+            return lambda item: functionals(item[0]).split(item[1], operators.context.factorizer)
 
         def prepare_patches(items: list[DirectedPatch]) -> Callable[[DirectedPatch], PatchResidual]:
             weights = {item: operators.distinct(item[0], references)[item[1]] for item in items}
@@ -147,7 +148,7 @@ class Estimator:
             terms = np.array([outline.terms for outline in outlines.values()])
             incidence = _incidence(list(patches), list(outlines))
             return [
-                _BOUNDS[operators.context.options.estimator](
+                _BOUNDS[thesis_value(operators.context.options, "estimator")](
                     incidence,
                     constants,
                     eta[:, k],

@@ -14,7 +14,6 @@ from lmor_fenicsx.enrichment.marking import doerfler
 from lmor_fenicsx.estimation.bound import Bound
 from lmor_fenicsx.estimation.pollution import with_pollution
 from lmor_fenicsx.linalg.dense import Array, adjoint, times
-from lmor_fenicsx.linalg.team import teamwork
 from lmor_fenicsx.parameters import Weights, product_alone
 from lmor_fenicsx.pipeline.accuracy import assess, output_errors
 from lmor_fenicsx.pipeline.loop import (
@@ -151,7 +150,7 @@ class PatchMethod:
         shared = choice == "distributed" or (choice == "auto" and large)
         count = len(numbers) if shared else -(-len(numbers) // comm.size)
         mine, bounded = {}, plan.bounds_outputs(context.options)
-        with together(comm), teamwork(comm if shared else MPI.COMM_SELF):
+        with together(comm), context.factorizer.shared_over(comm if shared else MPI.COMM_SELF):
             for k in context.progress(numbers[comm.rank * count :][:count], "sweep"):
                 mine[k] = system.solve(
                     requests[k].weights,
@@ -160,6 +159,7 @@ class PatchMethod:
                     waves=plan.norm.is_for_waves,
                     further=adjoint(outputs[:, :-1]) if bounded else None,
                     assembled=shared,
+                    factorizer=context.factorizer,
                 )
         return merged(comm, mine)
 

@@ -213,7 +213,7 @@ class Operators:
         def create(patch: Patch, weights: Weights) -> LocalProblem:
             scale, unit = direction(weights, self.terms(patch.subdomains))
             if patch.subdomains in self._sparse:
-                return SparseProblem(patch, blocks, unit)
+                return SparseProblem(patch, blocks, unit, self.context.factorizer)
             parts = {}
             for label in patch.subdomains:
                 own_scale, own = direction(weights, self.outlines[label].terms)
@@ -231,7 +231,8 @@ class Operators:
     def _condense(
         self, stage: Stage[Directed, Condensed, bool], keys: Mapping[Directed, str]
     ) -> None:
-        stage.update(keys, lambda _: lambda item: condense(self.blocks.results[item[0]], item[1]))
+        blocks, factorizer = self.blocks.results, self.context.factorizer
+        stage.update(keys, lambda _: lambda item: condense(blocks[item[0]], item[1], factorizer))
 
     def _check(
         self,
@@ -240,11 +241,12 @@ class Operators:
         units: Callable[[int], Iterable[Weights]],
         setting: object = None,
     ) -> dict[Directed, bool]:
+        blocks, factorizer = self.blocks.results, self.context.factorizer
         self._checks[name].update(
             self.table(name).several(
                 labels, lambda d: self._keys("semi-definite", ((d, u) for u in units(d))), setting
             ),
-            lambda _: lambda item: Verdict(is_semi_definite(self.blocks.results[item[0]], item[1])),
+            lambda _: lambda item: Verdict(is_semi_definite(blocks[item[0]], item[1], factorizer)),
         )
         return self._checks[name].summaries
 

@@ -12,6 +12,7 @@ from lmor_fenicsx.decomposition.wirebasket import extended_bases, patch_step, pa
 from lmor_fenicsx.estimation.constants import Constants, compute_constants
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.linalg.orthonormalization import extend_basis
+from lmor_fenicsx.options import thesis_value
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.pipeline.patch.operators import Operators, single
 from lmor_fenicsx.pipeline.plan import TrainingPlan
@@ -62,8 +63,9 @@ class Spaces:
     def __init__(self, operators: Operators) -> None:
         self._operators = operators
         self._options = options = operators.context.options
+        self._training = thesis_value(options, "training")
         stage = operators.stage
-        work = "bases" if options.training == "none" else "trainings"
+        work = "bases" if self._training == "none" else "trainings"
         self.trained: Stage[Entity, Vectors, Label] = stage(work, tuple, _label)
         self.trained_cells: Stage[int, Vectors, Label] = stage("cell_trainings", single, _label)
         self.constants: Stage[Entity, Constants, Proof] = stage("constants", tuple, _proof)
@@ -95,8 +97,9 @@ class Spaces:
         if options.cell_training == "transfer":
             self._train_cells(plan, tol)
         keys = self.trained.keys | {(d,): key for d, key in operators.blocks.keys.items()}
-        variant: list[str] = [options.decomposition, options.training, options.cell_training]
-        variant += [options.enrichment, options.estimator, options.relative, options.splitting]
+        variant = [options.decomposition, self._training, options.cell_training]
+        variant += [thesis_value(options, "enrichment"), thesis_value(options, "estimator")]
+        variant += [options.relative, options.splitting]
         self.enriched.update(
             operators.table(self.enriched).keys(
                 keys, lambda entity: key_of(kind, entity, keys[entity], variant), kind
@@ -147,7 +150,7 @@ class Spaces:
         )
 
         def prepare(entities: list[Entity]) -> Callable[[Entity], Vectors]:
-            if self._options.training == "none":
+            if self._training == "none":
                 return lambda entity: no_vectors(self._size(entity))
             problems = self._training_problems(plan, [patches[e] for e in entities])
             wirebaskets = operators.wirebaskets.fetch(
@@ -159,7 +162,7 @@ class Spaces:
                 problems(patches[e]),
                 tol,
                 np.random.default_rng(int(keys[e], 16)),
-                self._options.training,
+                self._training,
             )
 
         if self._options.retraining == "as_needed":
@@ -176,7 +179,7 @@ class Spaces:
         self._due = set()
 
     def _train_cells(self, plan: TrainingPlan, tol: float) -> None:
-        operators, method = self._operators, self._options.training
+        operators, method = self._operators, self._training
         patches = operators.topology.neighbourhoods
         keys = operators.table(self.trained_cells).keys(
             [label for label in patches if not is_exact(operators.outlines[label])],
@@ -196,6 +199,7 @@ class Spaces:
                     tol,
                     np.random.default_rng(int(keys[label], 16)),
                     "auto" if method == "none" else method,
+                    operators.context.factorizer,
                 )
 
             return train
@@ -209,7 +213,7 @@ class Spaces:
             entity,
             operators.keys(patch.subdomains),
             plan.pairs(operators.terms(patch.subdomains)),
-            (int(options.seed), options.training, options.decomposition),
+            (int(options.seed), self._training, options.decomposition),
         )
 
     def _training_problems(
@@ -324,6 +328,7 @@ class Spaces:
                     trained.results.get(label, no_vectors(outline.interior)).columns,
                     self.enriched.results[label,].columns,
                     tol,
+                    operators.context.factorizer,
                 )
 
             return extend
