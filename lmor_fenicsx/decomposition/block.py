@@ -1,8 +1,9 @@
 """A subdomain as the method sees it: matrices, and which unknowns it shares with whom."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import scipy.sparse
@@ -10,6 +11,9 @@ import scipy.sparse
 from lmor_fenicsx.linalg.dense import SHIFT, Array
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.runtime.records import record
+
+if TYPE_CHECKING:
+    from lmor_fenicsx.decomposition.local_system import LocalLoads, LocalMatrices
 
 type Entity = tuple[int, ...]
 """The free unknowns that exactly these subdomains share, named by their sorted labels."""
@@ -112,10 +116,46 @@ class Functionals:
         return np.flatnonzero(self.rows[:, :-1].any(axis=1))
 
 
+@dataclass(frozen=True)
+class InputHashes:
+    """Hashes of what a subdomain is assembled from.
+
+    Each covers the unknowns, who shares them, and which of them are fixed.
+
+    Attributes:
+        matrices: With the terms of `a` and the product.
+        loads: With the terms of `L` and the Dirichlet values.
+        outputs: With the outputs; "" if there are none.
+    """
+
+    matrices: str
+    loads: str
+    outputs: str
+
+
 class BlockSource(Protocol):
-    """Where blocks come from. All methods are collective, and deliver to a subdomain's owner."""
+    """Where blocks come from. All methods are collective, and deliver to a subdomain's owner.
+
+    Only `hashes` and `keys` notice edits, so one of them comes first. The other methods need no
+    order, and the functions that they return serve until the next edit.
+    """
 
     owners: Mapping[int, int]
+
+    def hashes(self) -> dict[int, InputHashes]:
+        """For all subdomains, sorted by label, hashes of what they are now assembled from."""
+
+    def matrices(self, labels: list[int]) -> Callable[[int], "LocalMatrices"]:
+        """A local function that gives, once each, the matrices that this rank asks for."""
+
+    def loads(self, labels: list[int]) -> Callable[[int], "LocalLoads"]:
+        """A local function that gives, once each, the loads that this rank asks for."""
+
+    def outputs(self, labels: list[int]) -> Callable[[int], "LocalLoads"]:
+        """A local function that gives, once each, the outputs that this rank asks for.
+
+        A subdomain's share of output k is `vectors[:, k] @ u`, with no conjugation.
+        """
 
     def keys(self) -> dict[int, tuple[str, str]]:
         """For all subdomains, hashes of what the block and the functionals now depend on."""
@@ -126,7 +166,7 @@ class BlockSource(Protocol):
     def functionals(
         self, labels: list[int], blocks: Mapping[int, Block]
     ) -> Callable[[int], Functionals]:
-        """Likewise for the outputs on these blocks."""
+        """A local function that gives, once each, the outputs on these blocks."""
 
     def field_builder(self) -> Any:
         """A function from {label: values of all its unknowns} to a field, valid after edits."""

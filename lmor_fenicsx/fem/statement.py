@@ -13,7 +13,7 @@ from lmor_fenicsx.fem.forms import Sum, read_bcs, read_forms, tags_of
 from lmor_fenicsx.fem.integrals import Part
 from lmor_fenicsx.fem.pieces import Pieces
 from lmor_fenicsx.fem.positions import Positions
-from lmor_fenicsx.fem.terms import Terms
+from lmor_fenicsx.fem.terms import TermHashes, Terms
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.runtime.records import digest
 
@@ -59,9 +59,14 @@ class Statement:
         )
 
     @cached_property
-    def terms(self) -> Terms:
-        """The matrices, then the loads."""
-        return self._compiled([*self.forms.matrices, *self.forms.loads])
+    def matrices(self) -> Terms:
+        """The terms of `a`, then the product."""
+        return self._compiled(self.forms.matrices)
+
+    @cached_property
+    def loads(self) -> Terms:
+        """The terms of `L`."""
+        return self._compiled(self.forms.loads)
 
     @cached_property
     def outputs(self) -> Terms:
@@ -83,13 +88,11 @@ class Statement:
         ]
         functions = [f.x.array for _, form in self._all for f in form.coefficients()]
         conditions = [_data(bc) for bc in self.bcs], self.constraints()
-        return digest(self.shape, forms, functions, conditions, self.hashes())
+        return digest(self.shape, forms, functions, conditions, [h.flat() for h in self.hashes()])
 
-    def hashes(self) -> tuple[str, str]:
-        """Hashes of what the terms and the outputs are assembled from; "" for no outputs."""
-        counts = len(self.forms.matrices), len(self.terms)
-        outputs = digest(len(self.outputs), self.outputs.hashes(0)) if len(self.outputs) else ""
-        return digest(counts, self.terms.hashes(0)), outputs
+    def hashes(self) -> tuple[TermHashes, TermHashes, TermHashes]:
+        """Hashes of what the matrices, the loads and the outputs are assembled from."""
+        return self.matrices.hashes(0), self.loads.hashes(0), self.outputs.hashes(0)
 
     def positions(self) -> tuple[Array, Array]:
         """The points (n, 3) and kinds (n,) of all unknowns."""
@@ -108,8 +111,7 @@ class Statement:
 
     def assemble(self) -> tuple[list[list[Part]], list[list[Part]]]:
         """The parts of each matrix and of each load."""
-        parts, count = self.terms.assemble(0), len(self.forms.matrices)
-        return parts[:count], parts[count:]
+        return self.matrices.assemble(0), self.loads.assemble(0)
 
     def _compiled(self, sums: list[Sum]) -> Terms:
         terms = Terms(sums, self._pieces, self.forms.dtype)

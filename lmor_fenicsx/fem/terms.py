@@ -1,6 +1,7 @@
 """The terms of a problem, each a sum of forms, on one rank's pieces."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,31 @@ from lmor_fenicsx.fem.forms import Sum
 from lmor_fenicsx.fem.integrals import Part, PiecewiseForm
 from lmor_fenicsx.fem.pieces import Pieces
 from lmor_fenicsx.linalg.dense import Array
+
+
+@dataclass(frozen=True)
+class TermHashes:
+    """Hashes of what some terms are assembled from, on a subdomain or on a rank's part of it.
+
+    Attributes:
+        count: The number of terms.
+        sums: By term and integrand, a (2,) `hash_set` of its cells or facets.
+    """
+
+    count: int
+    sums: Mapping[tuple[int, str], Array]
+
+    def __add__(self, other: "TermHashes") -> "TermHashes":
+        """The hashes of the union of two parts."""
+        return TermHashes(self.count, _added([*self.sums.items(), *other.sums.items()]))
+
+    def named(self, first: int = 0) -> dict[str, Array]:
+        """The sums under names that count the terms from `first`."""
+        return {f"{first + term} {name}": value for (term, name), value in self.sums.items()}
+
+    def flat(self) -> str:
+        """All of it as one text."""
+        return repr((self.count, sorted((*key, *v.tolist()) for key, v in self.sums.items())))
 
 
 class Terms:
@@ -39,13 +65,15 @@ class Terms:
         """The subdomains that an edit reaches; see `PiecewiseForm.reached`."""
         return {label for form in self._forms for label in form.reached(changes, moved)}
 
-    def hashes(self, label: int) -> dict[str, Array]:
-        """Hashes of this rank's part of a subdomain, for `add_hashes`."""
-        return add_hashes(
-            {f"{term} {factor!r} {name}": value for name, value in form.hashes(label).items()}
+    def hashes(self, label: int) -> TermHashes:
+        """Hashes of this rank's part of a subdomain."""
+        sums = _added(
+            ((term, f"{factor!r} {name}"), value)
             for term, forms in enumerate(self._sums)
             for factor, form in forms
+            for name, value in form.hashes(label).items()
         )
+        return TermHashes(len(self), sums)
 
     def assemble(self, label: int) -> list[list[Part]]:
         """This rank's parts of each term over a subdomain."""
@@ -59,10 +87,8 @@ class Terms:
         ]
 
 
-def add_hashes(parts: Iterable[Mapping[str, Array]]) -> dict[str, Array]:
-    """The hashes of the union of several ranks' or forms' parts."""
-    total: dict[str, Array] = {}
-    for part in parts:
-        for name, value in part.items():
-            total[name] = total[name] + value if name in total else value
+def _added[K](pairs: Iterable[tuple[K, Array]]) -> dict[K, Array]:
+    total: dict[K, Array] = {}
+    for key, value in pairs:
+        total[key] = total[key] + value if key in total else value
     return total

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from lmor_fenicsx.decomposition.block import Block, Entity, Functionals, Outline
+from lmor_fenicsx.decomposition.local_system import LocalLoads, LocalMatrices
 from lmor_fenicsx.decomposition.topology import entity_order
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.fem.integrals import Part
@@ -22,14 +23,16 @@ class Unknowns:
     Attributes:
         ids: Their numbers in the mesh, ascending.
         places: Where each of these stands in the order.
+        kinds: Their kinds, in that order.
         shared: Where each entity's unknowns stand, ascending, with their points and kinds.
-        token: A hash of the positions, the kinds and the sharing.
+        content_hash: A hash of the positions, the kinds and the sharing.
     """
 
     ids: Array
     places: Array
+    kinds: Array
     shared: dict[Entity, tuple[Array, Array, Array]]
-    token: str
+    content_hash: str
 
     def find(self, ids: Array) -> Array:
         """Where the unknowns with these numbers stand."""
@@ -59,8 +62,63 @@ def order_unknowns(
     # Where position and kind tie, as on the two sides of a crack, the mesh's numbering decides.
     tied = (points[1:] == points[:-1]).all(axis=1) & (kinds[1:] == kinds[:-1])
     numbering = ids[order] if tied.any() else None
-    token = digest(points, kinds, [(e, at) for e, (at, _, _) in shared.items()], numbering)
-    return Unknowns(ids, places, shared, token)
+    content_hash = digest(points, kinds, [(e, at) for e, (at, _, _) in shared.items()], numbering)
+    return Unknowns(ids, places, kinds.astype(np.int8), shared, content_hash)
+
+
+def create_matrices(
+    unknowns: Unknowns, fixed: Array, terms: Sequence[Sequence[Part]]
+) -> LocalMatrices:
+    """Add up the parts of each term of `a`, and of the product."""
+    order, interior, shared = _arranged(unknowns, fixed)
+    size, free = len(order), ~fixed[order]
+    wholes = [_matrix(unknowns, parts)[order][:, order].tocoo() for parts in terms]
+    rows = np.concatenate([np.arange(size), *(w.row for w in wholes), *(w.col for w in wholes)])
+    columns = np.concatenate([np.arange(size), *(w.col for w in wholes), *(w.row for w in wholes)])
+    pattern = np.unique(rows.astype(np.int64) * size + columns)
+    indptr = np.searchsorted(pattern, np.arange(size + 1) * size).astype(np.int32)
+    values = []
+    for whole in wholes:
+        entries = np.zeros(len(pattern), whole.dtype)
+        entries[np.searchsorted(pattern, whole.row.astype(np.int64) * size + whole.col)] = (
+            whole.data
+        )
+        values.append(entries if entries.any() else None)
+    scales = np.array([(abs(w) + abs(w).T) @ np.ones(size) / 2 for w in wholes])
+    outline = Outline(
+        interior=interior,
+        sizes=tuple(len(at) for at, _, _ in shared.values()),
+        entities=tuple(shared),
+        at_a_point=tuple(bool((where == where[0]).all()) for _, where, _ in shared.values()),
+        terms=tuple(entries is not None for entries in values),
+        loads=(),
+        hermitian=tuple(_is_hermitian(whole.tocsr(), free) for whole in wholes),
+    )
+    indices = (pattern % size).astype(np.int32)
+    fields = outline, indptr, indices, tuple(values), scales, unknowns.kinds[order], order
+    return LocalMatrices(*fields, digest(fields))
+
+
+def create_loads(
+    unknowns: Unknowns, fixed: Array, lift: Array, terms: Sequence[Sequence[Part]]
+) -> LocalLoads:
+    """Add up the parts of each linear form. `lift` has the values of the fixed unknowns."""
+    vectors, lift = _vectors(unknowns, terms)[_arranged(unknowns, fixed)[0]], _simplest(lift)
+    return LocalLoads(vectors, lift, digest(vectors, lift))
+
+
+def _arranged(unknowns: Unknowns, fixed: Array) -> tuple[Array, int, dict[Entity, Any]]:
+    """The order interior, shared, fixed; the number of interior unknowns; the free shared ones."""
+    shared = {
+        entity: tuple(array[~fixed[arrays[0]]] for array in arrays)
+        for entity, arrays in unknowns.shared.items()
+        if not fixed[arrays[0]].all()
+    }
+    skeleton = np.concatenate([np.zeros(0, np.int32), *(at for at, _, _ in shared.values())])
+    inside = ~fixed
+    inside[skeleton] = False
+    order = np.concatenate([np.flatnonzero(inside), skeleton, np.flatnonzero(fixed)])
+    return order.astype(np.int32), int(inside.sum()), shared
 
 
 def create_block(
@@ -75,7 +133,7 @@ def create_block(
     Args:
         unknowns: The subdomain's unknowns.
         fixed: Which of them are constrained.
-        lift: Their values, and zero elsewhere.
+        lift: The values of those.
         matrices: The parts of each term of `a`, and of the product.
         loads: The parts of each term of `L`.
     """
@@ -89,7 +147,9 @@ def create_block(
     inside = ~fixed
     inside[skeleton] = False
     order = np.concatenate([np.flatnonzero(inside), skeleton]).astype(np.int32)
-    lift = _simplest(lift)
+    values = _simplest(lift)
+    lift = np.zeros(len(fixed), values.dtype)
+    lift[fixed] = values
     functions = _functions(order, lift)
     wholes = [_matrix(unknowns, parts) for parts in matrices]
     terms = tuple(_on(functions, whole) if whole.data.any() else None for whole in wholes)

@@ -10,10 +10,16 @@ from typing import Any
 import basix
 import numpy as np
 
-from lmor_fenicsx.decomposition.block import Block, Functionals
+from lmor_fenicsx.decomposition.block import Block, Functionals, InputHashes
+from lmor_fenicsx.decomposition.local_system import LocalLoads, LocalMatrices
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.fem.statement import Statement
-from lmor_fenicsx.fem.unknowns import create_block, create_functionals
+from lmor_fenicsx.fem.unknowns import (
+    create_block,
+    create_functionals,
+    create_loads,
+    create_matrices,
+)
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.meshing.local.grid import Grid
 from lmor_fenicsx.meshing.local.local_mesh import LocalMesh, Mesher, create_local_mesh, name_of
@@ -25,7 +31,8 @@ from lmor_fenicsx.runtime.exchange import exchange, merged, share_out
 from lmor_fenicsx.runtime.records import digest
 from lmor_fenicsx.runtime.stage import Stage, each_subdomain, key_of
 from lmor_fenicsx.sources.closures import reachable_data
-from lmor_fenicsx.sources.seams import Description, Joined, Rim, describe, join
+from lmor_fenicsx.sources.inputs import HashTable, Inputs
+from lmor_fenicsx.sources.seams import Description, Rim, describe, join
 
 type FormsFunction = Callable[[SubdomainMesh], Any]
 
@@ -84,8 +91,9 @@ class LocalSource:
         )
         self._groups: tuple[Group, ...] = ()
         self._descriptions: dict[int, Description] = {}
-        self._joined: dict[int, Joined] = {}
-        self._keys: dict[int, tuple[str, str]] = {}
+        self._inputs: dict[int, Inputs] = {}
+        self._hashes = HashTable(self._comm, Inputs.hashes)
+        self._keys = HashTable(self._comm, lambda inputs: inputs.keys(nested=True))
         self._kept: dict[int, Statement] = {}
         self._alive: weakref.WeakSet[Any] = weakref.WeakSet()
         self._seen: dict[int, tuple[str, str, int]] = {}
@@ -123,23 +131,48 @@ class LocalSource:
             self._edited |= now.keys()
         self._fingerprint = fingerprint
 
+    def hashes(self) -> dict[int, InputHashes]:
+        """For the subdomains that are not empty, hashes of what they are assembled from."""
+        self._update_inputs()
+        return self._hashes.current(self._inputs)
+
     def keys(self) -> dict[int, tuple[str, str]]:
         """For the subdomains that are not empty, hashes of what their blocks depend on."""
-        if self._edited:
-            present = self._meshes.keys.keys()
-            for label in self._edited - present:
-                for table in (self._descriptions, self._joined, self._keys):
-                    table.pop(label, None)
-            self._descriptions |= self._each(self._mine(self._edited), self._describe)
-            self._keys |= merged(self._comm, self._join(self._grid.around(self._edited) & present))
-            self._edited = set()
-        return dict(sorted(self._keys.items()))
+        self._update_inputs()
+        return self._keys.current(self._inputs)
+
+    def matrices(self, labels: list[int]) -> Callable[[int], LocalMatrices]:
+        """A function that assembles a subdomain's matrices."""
+
+        def create(label: int) -> LocalMatrices:
+            own, parts = self._inputs[label], self._statement(label).matrices.assemble(0)
+            return create_matrices(own.unknowns, own.fixed, parts)
+
+        return create
+
+    def loads(self, labels: list[int]) -> Callable[[int], LocalLoads]:
+        """A function that assembles a subdomain's loads."""
+
+        def create(label: int) -> LocalLoads:
+            own, parts = self._inputs[label], self._statement(label).loads.assemble(0)
+            return create_loads(own.unknowns, own.fixed, own.lift, parts)
+
+        return create
+
+    def outputs(self, labels: list[int]) -> Callable[[int], LocalLoads]:
+        """A function that assembles a subdomain's outputs."""
+
+        def create(label: int) -> LocalLoads:
+            own, parts = self._inputs[label], self._statement(label).outputs.assemble(0)
+            return create_loads(own.unknowns, own.fixed, np.zeros(0), parts)
+
+        return create
 
     def blocks(self, labels: list[int]) -> Callable[[int], Block]:
         """A function that assembles a subdomain."""
 
         def create(label: int) -> Block:
-            joined = self._joined[label]
+            joined = self._inputs[label]
             parts = self._statement(label).assemble()
             return create_block(joined.unknowns, joined.fixed, joined.lift, *parts)
 
@@ -152,19 +185,19 @@ class LocalSource:
 
         def create(label: int) -> Functionals:
             parts = self._statement(label).outputs.assemble(0)
-            return create_functionals(self._joined[label].unknowns, blocks[label], parts)
+            return create_functionals(self._inputs[label].unknowns, blocks[label], parts)
 
         return create
 
     def field_builder(self) -> Callable[[Mapping[int, Array]], Any]:
         """A function from the subdomains' values, in today's order, to a field."""
         self._kept = {}
-        places = {label: joined.unknowns.places for label, joined in self._joined.items()}
+        places = {label: joined.unknowns.places for label, joined in self._inputs.items()}
         field, element = self._field, self.sample.forms.space.ufl_element()
         # A shared unknown counts for the first subdomain that has it.
         count = sum(map(len, places.values())) - sum(
             len(at)
-            for label, joined in self._joined.items()
+            for label, joined in self._inputs.items()
             for entity, (at, _, _) in joined.unknowns.shared.items()
             if entity[0] != label
         )
@@ -172,6 +205,19 @@ class LocalSource:
         cells = sum(self._meshes.summaries[label][2] for label in meshes)
         model = self._grid, self._groups, element, meshes, count, cells
         return lambda values: field(Parts(*model, {d: v[places[d]] for d, v in values.items()}))
+
+    def _update_inputs(self) -> None:
+        if self._edited:
+            present = self._meshes.keys.keys()
+            for label in self._edited - present:
+                for table in (self._descriptions, self._inputs):
+                    table.pop(label, None)
+            self._descriptions |= self._each(self._mine(self._edited), self._describe)
+            reached = self._grid.around(self._edited)
+            self._inputs |= self._join(reached & present)
+            self._hashes.stale |= reached
+            self._keys.stale |= reached
+            self._edited = set()
 
     def _update_meshes(self) -> None:
         mesher, comm = self._mesher, self._comm
@@ -210,8 +256,8 @@ class LocalSource:
             self._kept[label] = statement
         return describe(self._grid, label, local, tagged, statement)
 
-    def _join(self, labels: set[int]) -> dict[int, tuple[str, str]]:
-        """Join these subdomains to their neighbours; returns the keys of this rank's."""
+    def _join(self, labels: set[int]) -> dict[int, Inputs]:
+        """Join these subdomains to their neighbours; returns the inputs of this rank's."""
         grid = self._grid
         messages = (
             (self.owners[to], (to, label, self._descriptions[label].rim.towards(grid, to)))
@@ -221,14 +267,9 @@ class LocalSource:
         rims: dict[int, dict[int, Rim]] = defaultdict(dict)
         for to, label, rim in exchange(self._comm, messages):
             rims[to][label] = rim
-
-        def key(label: int) -> tuple[str, str]:
-            own = self._descriptions[label]
-            self._joined[label] = joined = join(label, own, rims.pop(label, {}))
-            data = joined.fixed, joined.lift[joined.fixed] + 0j
-            return digest(joined.unknowns.token, *data, own.hashes[0]), own.hashes[1]
-
-        return self._each(self._mine(labels), key)
+        return self._each(
+            self._mine(labels), lambda d: join(d, self._descriptions[d], rims.pop(d, {}))
+        )
 
     def _mine(self, labels: set[int]) -> list[int]:
         return sorted(label for label in labels if label in self._meshes.results)

@@ -3,25 +3,32 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from dolfinx import fem, la
 
-from lmor_fenicsx.decomposition.block import Block, Functionals
+from lmor_fenicsx.decomposition.block import Block, Functionals, InputHashes
+from lmor_fenicsx.decomposition.local_system import LocalLoads, LocalMatrices
 from lmor_fenicsx.fem.forms import Forms
 from lmor_fenicsx.fem.integrals import Part
 from lmor_fenicsx.fem.pieces import Pieces
 from lmor_fenicsx.fem.positions import Positions
 from lmor_fenicsx.fem.sharing import find_sharing
-from lmor_fenicsx.fem.terms import Terms, add_hashes
-from lmor_fenicsx.fem.unknowns import Unknowns, create_block, create_functionals, order_unknowns
+from lmor_fenicsx.fem.terms import TermHashes, Terms
+from lmor_fenicsx.fem.unknowns import (
+    Unknowns,
+    create_block,
+    create_functionals,
+    create_loads,
+    create_matrices,
+    order_unknowns,
+)
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.runtime.context import Context
-from lmor_fenicsx.runtime.exchange import exchange, merged, share_out
-from lmor_fenicsx.runtime.records import digest
+from lmor_fenicsx.runtime.exchange import exchange, share_out
 from lmor_fenicsx.runtime.stage import each_subdomain
 from lmor_fenicsx.sources.changes import Constraints, Watch
+from lmor_fenicsx.sources.inputs import HashTable, Inputs
 
 
 @dataclass(frozen=True)
@@ -43,7 +50,7 @@ class MeshSource:
         labels: The subdomain of each cell that this rank owns.
 
     Attributes:
-        bcs: The Dirichlet conditions that the next call of `keys` reads.
+        bcs: The Dirichlet conditions that the next call of `hashes` or `keys` reads.
         owners: The rank of each subdomain.
     """
 
@@ -57,53 +64,59 @@ class MeshSource:
         costs = {label: size**1.5 for label, size in sizes.items()}
         self.owners: Mapping[int, int] = share_out(costs, context.leaders)
         self.bcs: Sequence[fem.DirichletBC] = []
-        self._terms = Terms([*forms.matrices, *forms.loads], pieces, forms.dtype)
-        self._outputs = Terms(list(forms.outputs.values()), pieces, forms.dtype)
-        self._matrix_count = len(forms.matrices)
+        outputs = list(forms.outputs.values())
+        sums = {"matrices": forms.matrices, "loads": forms.loads, "outputs": outputs}
+        self._terms = {kind: Terms(terms, pieces, forms.dtype) for kind, terms in sums.items()}
         self._sharing = find_sharing(pieces, self.owners)
         self._positions = Positions(pieces)
-        self._watch = Watch(forms.space.mesh, [*self._terms.values(), *self._outputs.values()])
+        self._watch = Watch(forms.space.mesh, [v for t in self._terms.values() for v in t.values()])
         self._constraints = Constraints(pieces)
         self._layouts: dict[int, _Layout] = {}
         self._lifts: dict[int, tuple[Array, Array]] = {}
-        self._keys: dict[int, tuple[str, str]] = {}
-        # An edit stays noted until its keys are made, so a failed call loses nothing.
-        self._moved, self._edited = set(self.owners), set(self.owners)
+        self._term_hashes: dict[str, dict[int, TermHashes]] = {kind: {} for kind in sums}
+        self._inputs: dict[int, Inputs] = {}
+        self._hashes = HashTable(self._comm, Inputs.hashes)
+        self._keys = HashTable(self._comm, Inputs.keys)
+        # An edit stays noted until it is taken in, so a failed call loses nothing.
+        self._stale = self._everything()
+
+    def hashes(self) -> dict[int, InputHashes]:
+        """For all subdomains, hashes of what they are now assembled from."""
+        self._update_inputs()
+        return self._hashes.current(self._inputs)
 
     def keys(self) -> dict[int, tuple[str, str]]:
         """For all subdomains, hashes of what the block and the functionals now depend on."""
-        moved, edited = self._moved, self._edited
-        # Looking uses up the changes. If it is interrupted, anything may have changed.
-        self._moved, self._edited = set(self.owners), set(self.owners)
-        for their_moved, their_edited in self._comm.allgather(self._look()):
-            moved |= their_moved
-            edited |= their_moved | their_edited
-        self._moved, self._edited = moved, edited
-        if self._moved:
-            self._order(sorted(self._moved))
-            self._moved = set()
-        if self._edited:
-            self._keys |= merged(self._comm, self._hash(sorted(self._edited)))
-            self._edited = set()
-        return dict(sorted(self._keys.items()))
+        self._update_inputs()
+        return self._keys.current(self._inputs)
+
+    def matrices(self, labels: list[int]) -> Callable[[int], LocalMatrices]:
+        """A function that assembles the matrices of the subdomains that this rank asks for."""
+        parts, inputs = self._assembler("matrices", labels), self._inputs
+        return lambda d: create_matrices(inputs[d].unknowns, inputs[d].fixed, parts(d))
+
+    def loads(self, labels: list[int]) -> Callable[[int], LocalLoads]:
+        """A function that assembles the loads of the subdomains that this rank asks for."""
+        parts, inputs = self._assembler("loads", labels), self._inputs
+        return lambda d: create_loads(inputs[d].unknowns, *self._lifts[d], parts(d))
+
+    def outputs(self, labels: list[int]) -> Callable[[int], LocalLoads]:
+        """A function that assembles the outputs of the subdomains that this rank asks for."""
+        parts, inputs = self._assembler("outputs", labels), self._inputs
+        return lambda d: create_loads(inputs[d].unknowns, inputs[d].fixed, np.zeros(0), parts(d))
 
     def blocks(self, labels: list[int]) -> Callable[[int], Block]:
-        """Assemble the subdomains that this rank asks for."""
-        parts, count = self._assemble(self._terms, labels), self._matrix_count
-
-        def create(label: int) -> Block:
-            terms = parts.pop(label)
-            unknowns = self._layouts[label].unknowns
-            return create_block(unknowns, *self._lifts[label], terms[:count], terms[count:])
-
-        return create
+        """A function that assembles the blocks of the subdomains that this rank asks for."""
+        matrices, loads = self._assembler("matrices", labels), self._assembler("loads", labels)
+        inputs = self._inputs
+        return lambda d: create_block(inputs[d].unknowns, *self._lifts[d], matrices(d), loads(d))
 
     def functionals(
         self, labels: list[int], blocks: Mapping[int, Block]
     ) -> Callable[[int], Functionals]:
-        """Assemble their outputs."""
-        parts = self._assemble(self._outputs, labels)
-        return lambda d: create_functionals(self._layouts[d].unknowns, blocks[d], parts.pop(d))
+        """A function that assembles the outputs on these blocks."""
+        parts = self._assembler("outputs", labels)
+        return lambda d: create_functionals(self._layouts[d].unknowns, blocks[d], parts(d))
 
     def field_builder(self) -> Callable[[Mapping[int, Array]], fem.Function]:
         """A collective function from the subdomains' values, in today's order, to a Function."""
@@ -126,16 +139,41 @@ class MeshSource:
 
         return build
 
-    def _look(self) -> tuple[set[int], set[int]]:
-        """This rank's subdomains that have moved, and that were edited, since the last look."""
-        moved_cells, changes = self._watch.moved_cells(), self._watch.changed_values()
-        edited = self._constraints.update(self.bcs)
-        edited |= self._terms.reached(changes, moved_cells)
-        edited |= self._outputs.reached(changes, moved_cells)
-        moved = set()
-        if moved_cells is not None:
-            moved = {d for d, cells in self._pieces.cells.items() if moved_cells[cells].any()}
-        return moved, edited
+    def _everything(self) -> dict[str, set[int]]:
+        return {kind: set(self.owners) for kind in ("positions", "constraints", *self._terms)}
+
+    def _update_inputs(self) -> None:
+        stale = self._stale
+        # Looking uses up the changes. If it is interrupted, anything may have changed.
+        self._stale = self._everything()
+        for theirs in self._comm.allgather(self._look()):
+            stale = {kind: labels | theirs[kind] for kind, labels in stale.items()}
+        self._stale = stale
+        if stale["positions"]:
+            self._order(sorted(stale["positions"]))
+        if labels := stale["positions"] | stale["constraints"]:
+            self._lifts |= self._gather_lifts(sorted(labels))
+        for kind, table in self._term_hashes.items():
+            if stale[kind]:
+                table |= self._hash(self._terms[kind], sorted(stale[kind]))
+        edited = {label for labels in stale.values() for label in labels}
+        for d in edited & self._layouts.keys():
+            hashes = (table[d] for table in self._term_hashes.values())
+            self._inputs[d] = Inputs(self._layouts[d].unknowns, *self._lifts[d], *hashes)
+        self._hashes.stale |= edited
+        self._keys.stale |= edited
+        self._stale = {kind: set() for kind in stale}
+
+    def _look(self) -> dict[str, set[int]]:
+        """This rank's subdomains that were edited since the last look, by what has changed."""
+        moved, changes = self._watch.moved_cells(), self._watch.changed_values()
+        edited = {kind: terms.reached(changes, moved) for kind, terms in self._terms.items()}
+        cells = self._pieces.cells
+        edited["positions"] = (
+            set() if moved is None else {d for d in cells if moved[cells[d]].any()}
+        )
+        edited["constraints"] = self._constraints.update(self.bcs)
+        return edited
 
     def _order(self, labels: list[int]) -> None:
         pieces, rank = self._pieces, self._comm.rank
@@ -158,47 +196,48 @@ class MeshSource:
             self._comm, [d for d in labels if self.owners[d] == rank], order
         )
 
-    def _hash(self, labels: list[int]) -> dict[int, tuple[str, str]]:
+    def _gather_lifts(self, labels: list[int]) -> dict[int, tuple[Array, Array]]:
+        """For this rank's subdomains among these, which unknowns are fixed, and to what."""
         pieces, constraints = self._pieces, self._constraints
 
-        def describe(label: int) -> tuple[Any, ...] | None:
-            hashes = self._terms.hashes(label), self._outputs.hashes(label)
-            if label not in pieces.dofs and not any(hashes):
+        def describe(label: int) -> tuple[Array, Array] | None:
+            if label not in pieces.dofs:
                 return None
-            dofs = pieces.dofs.get(label, np.arange(0))
+            dofs = pieces.dofs[label]
             at = np.flatnonzero(constraints.fixed[dofs])
-            return *hashes, at, constraints.values[dofs[at]]
+            return at, constraints.values[dofs[at]]
 
-        keys = {}
+        lifts = {}
         for label, parts in self._to_owners(labels, describe).items():
             layout = self._layouts[label]
             fixed = np.zeros(len(layout.unknowns.ids), dtype=bool)
             lift = np.zeros(len(fixed), constraints.values.dtype)
             for rank, route in layout.routes.items():
-                at, values = parts[rank][2:]
+                at, values = parts[rank]
                 fixed[route[at]], lift[route[at]] = True, values
-            self._lifts[label] = fixed, lift
-            terms, outputs = (add_hashes(part[k] for part in parts.values()) for k in (0, 1))
-            shape = self._matrix_count, len(self._terms)
-            block = digest(layout.unknowns.token, fixed, lift[fixed] + 0j, shape, terms)
-            keys[label] = block, digest(len(self._outputs), outputs) if len(self._outputs) else ""
-        return keys
+            lifts[label] = fixed, lift[fixed]
+        return lifts
 
-    def _assemble(self, terms: Terms, mine: list[int]) -> dict[int, list[list[Part]]]:
-        """For each of this rank's subdomains, all ranks' parts of each term."""
-        labels = sorted(label for part in self._comm.allgather(mine) for label in part)
+    def _hash(self, terms: Terms, labels: list[int]) -> dict[int, TermHashes]:
+        """For this rank's subdomains among these, the hashes of all ranks' parts."""
+        received = self._to_owners(labels, lambda d: h if (h := terms.hashes(d)).sums else None)
+        nothing = TermHashes(len(terms), {})
+        return {d: sum(received[d].values(), nothing) for d in labels if d in self._layouts}
 
-        def assemble(label: int) -> list[list[Part]] | None:
-            parts = terms.assemble(label)
-            return parts if any(parts) else None
+    def _assembler(self, kind: str, mine: list[int]) -> Callable[[int], list[list[Part]]]:
+        """A local function that gives all ranks' parts of each term over a subdomain.
 
-        received = self._to_owners(self._context.progress(labels, "assemblies"), assemble)
-        return {
-            label: [
-                [p for by in received[label].values() for p in by[k]] for k in range(len(terms))
-            ]
-            for label in mine
-        }
+        Other ranks' parts are sent now; this rank's own are assembled when they are asked for.
+        """
+        terms, rank = self._terms[kind], self._comm.rank
+        asked = [d for r, part in enumerate(self._comm.allgather(mine)) if r != rank for d in part]
+        received = self._to_owners(asked, lambda d: p if any(p := terms.assemble(d)) else None)
+
+        def parts(label: int) -> list[list[Part]]:
+            by_rank = sorted({**received.pop(label, {}), rank: terms.assemble(label)}.items())
+            return [[p for _, each in by_rank for p in each[k]] for k in range(len(terms))]
+
+        return parts
 
     def _to_owners[T](
         self, labels: Iterable[int], describe: Callable[[int], T | None]

@@ -10,12 +10,14 @@ from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.fem.hashing import hash_rows
 from lmor_fenicsx.fem.sharing import group_claims
 from lmor_fenicsx.fem.statement import Statement
-from lmor_fenicsx.fem.unknowns import Unknowns, order_unknowns
+from lmor_fenicsx.fem.terms import TermHashes
+from lmor_fenicsx.fem.unknowns import order_unknowns
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.meshing.local.grid import Grid
 from lmor_fenicsx.meshing.local.local_mesh import LocalMesh, number_points
 from lmor_fenicsx.meshing.local.subdomain_mesh import SubdomainMesh
 from lmor_fenicsx.meshing.reading.checks import place_of
+from lmor_fenicsx.sources.inputs import Inputs
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ class Description:
         rim: See `Rim`.
         fixed: Whether a Dirichlet condition holds each.
         values: The Dirichlet values, and zero elsewhere.
-        hashes: Of what the terms and the outputs are assembled from.
+        hashes: Of what the matrices, the loads and the outputs are assembled from.
     """
 
     points: Array
@@ -75,16 +77,7 @@ class Description:
     rim: Rim
     fixed: Array
     values: Array
-    hashes: tuple[str, str]
-
-
-@dataclass(frozen=True)
-class Joined:
-    """A subdomain's unknowns with their sharing, and the Dirichlet data agreed on, in order."""
-
-    unknowns: Unknowns
-    fixed: Array
-    lift: Array
+    hashes: tuple[TermHashes, TermHashes, TermHashes]
 
 
 def describe(
@@ -118,7 +111,7 @@ def describe(
     return Description(points, kinds, at, rim, conditions > 0, values, statement.hashes())
 
 
-def join(label: int, own: Description, neighbours: Mapping[int, Rim]) -> Joined:
+def join(label: int, own: Description, neighbours: Mapping[int, Rim]) -> Inputs:
     """Match a subdomain's unknowns with its neighbours', by exact position and kind.
 
     An unknown is fixed if any subdomain fixes it. As in DOLFINx, the last condition wins.
@@ -151,7 +144,7 @@ def join(label: int, own: Description, neighbours: Mapping[int, Rim]) -> Joined:
 
     unknowns = order_unknowns(np.arange(len(fixed)), own.points, own.kinds, sharing)
     order = np.argsort(unknowns.places)
-    return Joined(unknowns, fixed[order], lift[order])
+    return Inputs(unknowns, fixed[order], lift[order[fixed[order]]], *own.hashes)
 
 
 def _require_same_facets(own: Rim, neighbours: Mapping[int, Rim]) -> None:
