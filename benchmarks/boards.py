@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import shapely
-from harness import ROOT, gigabytes, in_a_process, require, summary, timed
+from affine import Affine
+from comparison import report_edits, run_peers
+from harness import ROOT, TOL, gigabytes, in_a_process, require, summary, timed
 from matplotlib.figure import Figure
-from peers import Affine, Resolver, judge_edits, report_edits
 
-import lmor_fenicsx as lmor
 from lmor_fenicsx.boards import HeatProblem, SignalProblem
 from lmor_fenicsx.meshing.local.local_mesh import merge_meshes
 from lmor_fenicsx.meshing.local.subdomain_mesh import create_subdomain_mesh
@@ -24,28 +24,28 @@ def whole_forms(problem):
     return problem.forms(create_subdomain_mesh(merged, model.groups()))
 
 
-def board_heat(before: Path, after: Path, power="U1", pitch=0.13, subdomains=28, lazy=False):
+def board_heat(
+    before: Path, after: Path, power="U1", pitch=0.13, subdomains=28, peers="BoomerAMG", alone=False
+):
     """Two revisions of a board, with a watt on one footprint."""
-    setting = [read_board(before), read_board(after)], power, pitch, subdomains, lazy
-    ours, fields, memory = in_a_process(localized_heat, *setting)
-    (theirs,), peer_memory = in_a_process(plain_heat, fields, *setting)
-    print(f"{len(fields[0]):,} unknowns; {memory:.2f} GB, MUMPS {peer_memory:.2f} GB")
-    report_edits(["first", "edit"], ours, theirs)
+    setting = [read_board(before), read_board(after)], power, pitch, subdomains
+    steps, fields, memory = in_a_process(localized_heat, *setting)
+    print(f"{len(fields[0]):,} unknowns")
+    report_edits(steps, memory, None if alone else run_peers(peers, WholeBoard, setting, fields))
 
 
-def heat_problem(boards, power, pitch, subdomains, lazy):
-    options = lmor.Options(retraining="as_needed" if lazy else "at_once")
-    grid = subdomains, subdomains
-    return HeatProblem(boards[0], {power: 1.0}, pitch=pitch, subdomains=grid, options=options)
+def heat_problem(boards, power, pitch, subdomains):
+    return HeatProblem(boards[0], {power: 1.0}, pitch=pitch, subdomains=(subdomains,) * 2)
 
 
-def localized_heat(boards, *setting):
-    problem, steps, solutions = heat_problem(boards, *setting), [], []
+def localized_heat(boards, power, pitch, subdomains):
+    heat_problem(boards, power, max(pitch, 1.0), 4).solve()  # compiles
+    problem, steps, solutions = heat_problem(boards, power, pitch, subdomains), [], []
     print(problem.budget)
 
     def solve(board):
         problem.board = board
-        solutions.append(problem.solve())
+        solutions.append(problem.solve(tol=TOL))
         return solutions[-1].function
 
     for board in boards:
@@ -59,20 +59,20 @@ def localized_heat(boards, *setting):
     return steps, [each.function.merged()[1].x.array for each in solutions], memory
 
 
-def plain_heat(fields, boards, *setting):
-    """The peers are given the new voxels for nothing."""
-    problem = heat_problem(boards, *setting)
-    forms = whole_forms(problem)
-    problem.board = boards[1]
-    new = [f.x.array for f in whole_forms(problem)["a"].coefficients()]
-    resolver = Resolver(forms["a"], forms["L"], [])
+class WholeBoard:
+    """The heat problem on one mesh. The peers are given the new voxels for nothing."""
 
-    def edits():
-        for function, values in zip(forms["a"].coefficients(), new, strict=True):
+    def __init__(self, boards, *setting):
+        problem = heat_problem(boards, *setting)
+        forms = whole_forms(problem)
+        self.a, self.L, self.bcs = forms["a"], forms["L"], []
+        problem.board = boards[1]
+        self.edited = [f.x.array.copy() for f in whole_forms(problem)["a"].coefficients()]
+
+    def edits(self):
+        for function, values in zip(self.a.coefficients(), self.edited, strict=True):
             function.x.array[:] = values
         yield
-
-    return judge_edits(resolver, edits(), [[each] for each in fields]), resolver.gigabytes
 
 
 def moved_track(pitch=0.25, points=51, tol=1e-2):
@@ -107,6 +107,7 @@ def line_problem(pitch):
 
 
 def localized_sweep(pitch, frequencies, tol):
+    line_problem(0.5)[0].s_parameters(frequencies[:1], tol=0.1)  # compiles
     problem, moved = line_problem(pitch)
     steps = []
 

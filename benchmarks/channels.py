@@ -1,5 +1,6 @@
 """The thesis' thermal channels: sweeps over the conductivity, before and after an edit."""
 
+from importlib import import_module
 from importlib.util import find_spec
 
 from mpi4py import MPI
@@ -7,9 +8,10 @@ from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse
+from comparison import report_edits, run_peers
 from dolfinx import fem, mesh
-from harness import gigabytes, in_a_process, require, summary, timed
-from peers import Resolver, create_solver, judge_edits, report_edits
+from harness import gigabytes, in_a_process, require, solve_to_field, summary, timed
+from peers import create_solver
 from ufl import TestFunction, TrialFunction, dx, grad, inner
 
 import lmor_fenicsx as lmor
@@ -55,26 +57,29 @@ class Model:
         )
 
 
-def channels(n=1000, small=200, subdomains=8):
-    """Sweeps of 100 parameters at two sizes, beside MUMPS and pyMOR's global reduced basis."""
-    if find_spec("pymor") is None:
+def channels(n=1000, small=200, subdomains=8, alone=False):
+    """Sweeps of 100 parameters, beside MUMPS and pyMOR's global basis. `--small 0`: one size."""
+    if not alone and find_spec("pymor") is None:
         raise SystemExit("This needs pyMOR: ./run python -m pip install -c constraints.txt pymor")
     each = []
-    for size in (small, n):
+    for size in filter(None, (small, n)):
         steps, answers, memory = in_a_process(localized_sweeps, size, subdomains)
-        peers = in_a_process(plain_sweeps, size, answers)
         print(f"\n{len(answers[0][0]):,} unknowns; {memory:.2f} GB")
         for name, step in steps.items():
             print(f"{name}: {step['seconds']:.2f} s, {step['size']:,} reduced; {step['work']}")
         each.append(steps["other parameters"]["seconds"] / len(SWEEP))
-        print(f"each parameter: {each[-1]:.4f} s; MUMPS {peers['MUMPS']:.2f} s;", end=" ")
-        print(f"ratio {peers['MUMPS'] / each[-1]:.0f}")
-        print(f"pyMOR, {peers['vectors']} vectors: {peers['pyMOR']:.1f} s;", end=" ")
-        print(f"ratio to the edit {peers['pyMOR'] / steps['edit']['seconds']:.1f}")
-    print(f"\nA parameter takes {each[1] / each[0]:.2f} times as long in the larger model.")
+        print(f"each parameter: {each[-1]:.4f} s", flush=True)
+        if not alone:
+            peers = in_a_process(plain_sweeps, size, answers)
+            print(f"MUMPS: {peers['MUMPS']:.2f} s; ratio {peers['MUMPS'] / each[-1]:.0f}")
+            print(f"pyMOR, {peers['vectors']} vectors: {peers['pyMOR']:.1f} s;", end=" ")
+            print(f"ratio to the edit {peers['pyMOR'] / steps['edit']['seconds']:.1f}")
+    if small:
+        print(f"\nA parameter takes {each[1] / each[0]:.2f} times as long in the larger model.")
 
 
 def localized_sweeps(n, subdomains):
+    Model(24).problem(3).sweep([{"mu": 1.0}, {"mu": 1e3}])  # compiles
     model, steps = Model(n), {}
     problem = model.problem(subdomains)
     between = np.geomspace(1.05, 0.95e5, len(SWEEP)).tolist()
@@ -96,6 +101,7 @@ def localized_sweeps(n, subdomains):
 
 def plain_sweeps(n, answers):
     """Both peers have MUMPS' analysis for nothing, and pyMOR the assembled terms as well."""
+    import_module("pymor.basic")  # takes seconds, which are charged to nobody
     model = Model(n)
     model.choose(2)
     terms = [
@@ -189,26 +195,26 @@ def global_reduced_basis(matrices, loads, at_lift, direct, fixed):
         worst = SWEEP[np.argmax(errors)]
 
 
-def channel_edits(n=1000, subdomains=20):
+class FixedContrast(Model):
+    """The channels at the contrast 1e5, with the thesis' first three edits."""
+
+    def __init__(self, n):
+        super().__init__(n)
+        self.a = self.terms[0] + 1e5 * self.terms[1]
+
+    def edits(self):
+        return map(self.choose, (2, 3, 4))
+
+
+def channel_edits(n=1000, subdomains=20, peers="BoomerAMG,MUMPS", alone=False):
     """The thesis' first three edits at the contrast 1e5, each to the new field."""
-    steps, fields = in_a_process(localized_edits, n, subdomains)
-    (theirs,) = in_a_process(plain_edits, n, fields)
-    report_edits([f"geometry {k}" for k in (1, 2, 3, 4)], steps, theirs)
+    steps, fields, memory = in_a_process(localized_edits, n, subdomains)
+    report_edits(steps, memory, None if alone else run_peers(peers, FixedContrast, [n], fields))
 
 
 def localized_edits(n, subdomains):
-    model, steps, fields = Model(n), [], []
+    Model(24).problem(3, 1e5).solve()  # compiles
+    model = FixedContrast(n)
     problem = model.problem(subdomains, 1e5)
-    for geometry in (1, 2, 3, 4):
-        model.choose(geometry)
-        solution, seconds = timed(problem.solve, tol=1e-3)
-        field, more = timed(lambda s=solution: s.function)
-        steps.append(summary(solution, seconds + more))
-        fields.append([field.x.array])
-    return steps, fields
-
-
-def plain_edits(n, fields):
-    model = Model(n)
-    resolver = Resolver(model.terms[0] + 1e5 * model.terms[1], model.L, model.bcs)
-    return judge_edits(resolver, map(model.choose, (2, 3, 4)), fields)
+    solves = [solve_to_field(problem), *(solve_to_field(problem) for _ in model.edits())]
+    return [step for step, _ in solves], [field.x.array for _, field in solves], gigabytes()

@@ -1,157 +1,150 @@
-"""Local edits of a conductivity that is random in every cell, so that no subdomains are alike."""
+"""Local edits of a log-normal conductivity, in which no two subdomains are alike."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
 import numpy as np
+from comparison import check, medians, report_edits, run_peers
 from dolfinx import fem, mesh
-from harness import gigabytes, in_a_process, summary, timed
-from peers import Resolver, judge_edits, report_edits
+from harness import gigabytes, in_a_process, require, solve_to_field
 from ufl import TestFunction, TrialFunction, dx, grad, inner
 
 import lmor_fenicsx as lmor
 
-# Where the edits lie, as an offset from a vertex of the subdomains, in subdomains' widths.
-PLACES = {"inside a subdomain": (0.5, 0.5), "across an interface": (0, 0.5), "at a vertex": (0, 0)}
-
 
 @dataclass(frozen=True)
 class Setting:
-    """The cells and the subdomains along each axis, and `Options.retraining`."""
+    """The cells and subdomains along each axis, the edits, and after how many a field is judged."""
 
     cells: tuple[int, ...]
     subdomains: tuple[int, ...]
-    retraining: str = "at_once"
+    edits: int = 5
+    stride: int = 1
+
+    def tiny(self):
+        """A model that compiles the same forms and kernels."""
+        subdomains = tuple(min(count, 3) for count in self.subdomains)
+        return Setting(tuple(4 * count for count in subdomains), subdomains, edits=2)
 
 
 class Model:
-    """A box with a unit load, cold on two sides. Its output is the integral over a small ball."""
+    """A box with a unit load, cold on two sides.
+
+    The conductivity is `exp(2 N(0, 1))` on squares or cubes that are a fifth of a subdomain wide.
+    """
 
     def __init__(self, setting, comm=MPI.COMM_SELF):
         self.setting, cells = setting, setting.cells
+        self.extent, self.width = np.divide(cells, cells[0]), 1 / setting.subdomains[0]
         if len(cells) == 2:
             domain = mesh.create_unit_square(comm, *cells, diagonal=mesh.DiagonalType.crossed)
         else:
-            corners = [np.zeros(3), np.divide(cells, cells[0])]
+            corners = [np.zeros(3), self.extent]
             domain = mesh.create_box(comm, corners, cells, mesh.CellType.hexahedron)
         self.V = V = fem.functionspace(domain, ("Lagrange", 1))
         Q = fem.functionspace(domain, ("DG", 0))
         self.midpoints = Q.tabulate_dof_coordinates()[:, : len(cells)]
-        self.sigma, probe = fem.Function(Q), fem.Function(Q)
-        self.sigma.x.array[:] = 100 ** scattered(self.midpoints.T)
-        probe.x.array[self.ball((0.3, 0.6), max(0.02, 1 / cells[0]))] = 1
+        shape = np.ceil(5 * self.extent / self.width - 1e-9).astype(int)
+        table = np.exp(2 * np.random.default_rng(2).standard_normal(shape))
+        self.unedited = table[tuple((5 * self.midpoints.T / self.width).astype(int))]
+        self.sigma = fem.Function(Q)
+        self.sigma.x.array[:] = self.unedited
         u, v = TrialFunction(V), TestFunction(V)
         self.a = self.sigma * inner(grad(u), grad(v)) * dx(degree=2 * len(cells) - 4)
-        self.L, self.output = inner(1.0, v) * dx, inner(probe, v) * dx
+        self.L = inner(1.0, v) * dx
         sides = fem.locate_dofs_geometrical(V, lambda x: np.isclose(abs(x[0] - 0.5), 0.5))
         self.bcs = [fem.dirichletbc(0.0, sides, V)]
 
-    def ball(self, centre, radius):
-        """The cells near a point, which in 3D lies in the top subdomains."""
-        cells, subdomains = self.setting.cells, self.setting.subdomains
-        if len(cells) == 3:
-            centre = *centre, cells[2] / cells[0] * (1 - 0.5 / subdomains[2])
-        return np.linalg.norm(self.midpoints - centre, axis=1) < radius
+    def each_edit(self):
+        """Yields after each: a ball of radius 0.3 subdomains gets 1000 times better, or worse."""
+        places = np.random.default_rng(3)
+        for k in range(self.setting.edits):
+            centre = self.extent * places.uniform(0.15, 0.85, len(self.extent))
+            ball = np.linalg.norm(self.midpoints - centre, axis=1) < 0.3 * self.width
+            self.sigma.x.array[ball] = self.unedited[ball] * (1e3, 1e-3)[k % 2]
+            yield k + 1
 
     def edits(self):
-        """Yields after each edit: a ball, 0.4 subdomains wide, conducts 1000 times better."""
-        count = self.setting.subdomains[0]
-        for vertex, offset in zip(
-            ((0.25, 0.3), (0.5, 0.65), (0.75, 0.4)), PLACES.values(), strict=True
-        ):
-            centre = (np.floor(np.multiply(vertex, count)) + offset) / count
-            self.sigma.x.array[self.ball(centre, 0.2 / count)] *= 1000
-            yield
-
-    def by_position(self, values):
-        """The values of the unknowns that the ranks own, in an order that no partition changes."""
-        owned = self.V.dofmap.index_map.size_local
-        own = np.c_[self.V.tabulate_dof_coordinates().round(9), values][:owned]
-        whole = np.concatenate(self.V.mesh.comm.allgather(own))
-        return whole[np.lexsort(whole[:, :3].T), 3]
-
-
-def scattered(x):
-    """Numbers spread evenly over [0, 1), which depend on the points (axes, n) alone."""
-    state = np.zeros(x.shape[1], np.uint64)
-    for axis in np.rint(1e6 * np.pi * x).astype(np.uint64):
-        for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
-            state = (state + axis) * np.uint64(factor)
-            state ^= state >> np.uint64(29)
-    return state / 2.0**64
+        """Yields after those edits whose field is judged."""
+        return (count for count in self.each_edit() if count % self.setting.stride == 0)
 
 
 def localized(setting):
-    model = Model(setting, MPI.COMM_WORLD)
-    problem = lmor.LocalizedProblem(
-        model.a,
-        model.L,
-        model.bcs,
-        subdomains=setting.subdomains,
-        outputs={"probe": model.output},
-        options=lmor.Options(retraining=setting.retraining),
-    )
-    fields = []
-
-    def solve():
-        MPI.COMM_WORLD.barrier()
-        solution, seconds = timed(problem.solve, tol=1e-3)
-        field, more = timed(lambda: solution.function)
-        fields.append(field.x.array)
-        output = solution.outputs["probe"], solution.output_errors["probe"]
-        return summary(solution, seconds + more) | {"output": output, "no field": seconds}
-
-    steps = [solve(), *(solve() for _ in model.edits())]
-    memory = gigabytes()
-    return steps, [model.by_position(field) for field in fields], memory
+    """The summary of each solve, the fields to be judged, and the peak memory."""
+    for each in (setting.tiny(), setting):
+        model = Model(each, MPI.COMM_WORLD)
+        problem = lmor.LocalizedProblem(model.a, model.L, model.bcs, subdomains=each.subdomains)
+        step, field = solve_to_field(problem)
+        steps, fields = [step], [field.x.array]
+        for count in model.each_edit():
+            step, field = solve_to_field(problem)
+            steps.append(step)
+            if count % each.stride == 0:
+                fields.append(field.x.array)
+    return steps, fields, gigabytes()
 
 
-def plain(setting, *runs):
-    model = Model(setting)
-    resolver = Resolver(model.a, model.L, model.bcs, model.output)
-    place = np.argsort(model.by_position(np.arange(len(resolver.u.array))))
-    fields = [[field[place] for field in step] for step in zip(*runs, strict=True)]
-    return judge_edits(resolver, model.edits(), fields), resolver.gigabytes
+def compare(setting, peers, alone):
+    """Run the library and then the peers, and report."""
+    steps, fields, memory = in_a_process(localized, setting)
+    print(f"\n{len(fields[0]):,} unknowns in {setting.subdomains} subdomains", flush=True)
+    report_edits(steps, memory, None if alone else run_peers(peers, Model, [setting], fields))
+    return steps, len(fields[0]), memory
 
 
-def compare(runs):
-    """Run the library with each (setting, ranks), and then the peers once."""
-    ours = [in_a_process(localized, setting, ranks=ranks) for setting, ranks in runs]
-    theirs, peer_memory = in_a_process(plain, runs[0][0], *(fields for _, fields, _ in ours))
-    for (setting, ranks), (steps, fields, memory), peer in zip(runs, ours, theirs, strict=True):
-        print(f"\n{len(fields[0]):,} unknowns, {setting}, {ranks} rank(s)")
-        print(f"{memory:.2f} GB on the first; MUMPS {peer_memory:.2f} GB")
-        report_edits(["first", *PLACES], steps, peer)
-    return ours
+def square(n=1000, subdomains=20, peers="BoomerAMG,MUMPS", alone=False, ranks=1):
+    """2D: five edits on crossed triangles. With `ranks`, the library runs on so many as well."""
+    setting = Setting((n, n), (subdomains,) * 2)
+    steps, *_ = compare(setting, peers, alone)
+    if ranks > 1:
+        shared, *_ = in_a_process(localized, setting, ranks=ranks)
+        for step in shared:
+            check(step)
+        gain = steps[0]["seconds"] / shared[0]["seconds"]
+        print(f"The first solve on {ranks} ranks is {gain:.2f} times as fast as on 1.")
+        print(f"Median edit on {ranks} ranks: {medians(shared[1:])}")
 
 
-def warm_up(setting):
-    """Compile the forms, which is charged to nobody."""
-    small = replace(setting, cells=(8,) * len(setting.cells), subdomains=(2,) * len(setting.cells))
-    in_a_process(localized, small)
+def plate(subdomains=23, width=12, peers="BoomerAMG", alone=False):
+    """3D: five edits of a plate, one subdomain thick. A subdomain is `width` hexahedra wide."""
+    counts = subdomains, subdomains, 1
+    compare(Setting(tuple(width * count for count in counts), counts), peers, alone)
 
 
-def square(n=1000, subdomains=20):
-    """2D: both kinds of retraining on one rank, and the first on two."""
-    warm_up(setting := Setting((n, n), (subdomains,) * 2))
-    ours = compare([(setting, 1), (replace(setting, retraining="as_needed"), 1), (setting, 2)])
-    one, _, two = (steps[0]["seconds"] for steps, _, _ in ours)
-    print(f"\nThe first run on 2 ranks is {one / two:.2f} times as fast as on 1.")
+def cube(subdomains=8, width=10, peers="BoomerAMG", alone=False):
+    """3D: five edits in a full grid of subdomains, each `width` hexahedra wide."""
+    compare(Setting((width * subdomains,) * 3, (subdomains,) * 3), peers, alone)
 
 
-def box(n=276, height=12, width=12):
-    """3D: n x n x height hexahedra, in subdomains that are `width` cells wide."""
-    cells = n, n, height
-    warm_up(setting := Setting(cells, tuple(max(k // width, 1) for k in cells)))
-    compare([(setting, 1), (replace(setting, retraining="as_needed"), 1)])
-
-
-def growth(width=50, small=5, large=16):
+def growth(width=50, small=5, large=16, peers="BoomerAMG", alone=False):
     """2D: more subdomains of the same size."""
-    settings = [Setting((width * k,) * 2, (k, k)) for k in (small, large)]
-    warm_up(settings[0])
-    (few, fields, memory), (many, more, most) = (compare([(each, 1)])[0] for each in settings)
-    print(f"\nunknowns x {len(more[0]) / len(fields[0]):.1f}, memory x {most / memory:.1f}")
-    for name, one, other in zip(["first", *PLACES], few, many, strict=True):
-        print(f"{name}: seconds x {other['seconds'] / one['seconds']:.1f}")
+    rows = []
+    for count in (small, large):
+        steps, unknowns, memory = compare(Setting((width * count,) * 2, (count,) * 2), peers, alone)
+        first, *edits = (step["seconds"] for step in steps)
+        rows.append([unknowns, memory, first, np.median(edits)])
+    names = "unknowns", "memory", "first solve", "median edit"
+    factors = zip(names, np.divide(rows[1], rows[0]), strict=True)
+    print("\n" + ", ".join(f"{name} x {factor:.1f}" for name, factor in factors))
+
+
+def many_edits(n=1000, subdomains=20, edits=200, stride=50, peers="BoomerAMG", alone=False):
+    """2D: size and time over many edits, with the true error after every `stride` of them."""
+    require(edits % stride == 0, "the stride divides the edits")
+    setting = Setting((n, n), (subdomains,) * 2, edits, stride)
+    steps, fields, memory = in_a_process(localized, setting)
+    errors = [] if alone else run_peers(peers, Model, [setting], fields).errors
+    print(f"{len(fields[0]):,} unknowns; first: {medians(steps[:1])}")
+    for start in range(1, edits, stride):
+        some = steps[start : start + stride]
+        seconds = [step["seconds"] for step in some]
+        print(f"Edits {start} to {start + stride - 1}: median {medians(some)}")
+        print(f"    mean {np.mean(seconds):.3f} s, longest {max(seconds):.3f} s,", end=" ")
+        print(f"at most {max(step['size'] for step in some):,} reduced")
+    print(f"Peak memory: {memory:.2f} GB")
+    for step in steps:
+        check(step)
+    for k, error in enumerate(errors):
+        print(f"After {k * stride} edits: bound {steps[k * stride]['bound']:.2e}, true {error:.2e}")
+        check(steps[k * stride], error)

@@ -16,6 +16,9 @@ from threadpoolctl import threadpool_limits
 ROOT = Path(__file__).resolve().parents[1]
 sys.path += [str(ROOT / "demos" / "thesis"), str(ROOT / "meshes")]
 
+TOL = 1e-3
+CPU_CLOCK = "LMOR_BENCHMARK_CPU_CLOCK"
+
 
 def in_a_process(function, *arguments, ranks=1, complex_build=False):
     """What the function returns on the first rank. Each process has its own peak memory."""
@@ -44,22 +47,45 @@ def gigabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
+def clock():
+    """Seconds on the wall, or of this process if `run.py --cpu` asked for those."""
+    return time.process_time() if CPU_CLOCK in os.environ else time.perf_counter()
+
+
 def timed(function, *arguments, **options):
     """The result, and the seconds."""
-    start = time.perf_counter()
-    return function(*arguments, **options), time.perf_counter() - start
+    start = clock()
+    return function(*arguments, **options), clock() - start
+
+
+def describe(work):
+    """The counts of a call, and its phases with the longest first."""
+    phases = sorted(work.seconds.items(), key=lambda phase: -phase[1])
+    return f"{work}: " + ", ".join(f"{name} {s:.3g}" for name, s in phases if s >= 5e-4)
 
 
 def summary(solution, seconds):
     """What is reported of a localized solve."""
-    phases = sorted(solution.work.seconds.items(), key=lambda phase: -phase[1])[:7]
     return {
         "seconds": seconds,
         "bound": solution.error,
         "certified": solution.certified,
         "size": solution.size,
-        "work": f"{solution.work}: " + ", ".join(f"{name} {s:.3g}" for name, s in phases),
+        "steps": solution.steps,
+        "phases": dict(solution.work.seconds),
+        "work": describe(solution.work),
     }
+
+
+def solve_to_field(problem):
+    """The summary of a solve with the building of its field, and that field."""
+    MPI.COMM_WORLD.barrier()
+    solution, seconds = timed(problem.solve, tol=TOL)
+    field, more = timed(lambda: solution.function)
+    step = summary(solution, seconds + more)
+    step["phases"]["the field"] = more
+    step["work"] += f"; the field {more:.3g}"
+    return step, field
 
 
 def require(holds, claim):

@@ -4,9 +4,9 @@ The peers run on the complex build. MUMPS is timed on a sample of the frequencie
 """
 
 import numpy as np
+from affine import Affine, thetas
 from harness import gigabytes, in_a_process, require, summary, timed
 from maxwell_model import SWEEP, Maxwell
-from peers import Affine, thetas
 
 SAMPLE = [0, 25, 50, 76, 99]
 TOLERANCES = 1e-2, 1e-3, 1e-4
@@ -31,6 +31,7 @@ def maxwell(n=400, subdomains=10):
 
 
 def localized_sweeps(n, subdomains):
+    Maxwell(20).problem((2, 2)).solve(SWEEP[0])  # compiles
     model, steps = Maxwell(n), []
     problem = model.problem((subdomains,) * 2)
     for geometry in (1, 2):

@@ -1,15 +1,20 @@
-"""Plain DOLFINx and PETSc solvers, each at its best, and the true errors that they give."""
+"""Plain DOLFINx and PETSc solvers that follow a model through its edits, each at its best.
 
-import time
+A peer's `solve(exact)` returns its seconds for the system as it stands, and the exact solution,
+which MUMPS and BoomerAMG can find themselves if they are given None. Iterations start from the
+exact solution before the edit, and stop at a true error of `TOL`, which no user would know.
+"""
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-import scipy.sparse
+import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
-from harness import gigabytes, require, timed
+from harness import TOL, clock, require, timed
+
+MOST_ITERATIONS = 200
 
 
 def create_solver(method, preconditioner):
@@ -21,180 +26,167 @@ def create_solver(method, preconditioner):
     return ksp
 
 
-class Resolver:
-    """Solves a coercive problem again and again, as its coefficients are edited.
+class System:
+    """A coercive model's matrix `A` and right-hand side `b`. Creating it assembles nothing."""
 
-    MUMPS reuses its analysis, and GAMG its interpolation. The iterations start from the last
-    solution. A load that does not change is assembled once.
-    """
-
-    def __init__(self, a, L, bcs, output=None):
-        self.a, self.bcs = fem.form(a), bcs
-        self.direct, self.multigrid = create_solver("preonly", "cholesky"), None
-        self.output = None if output is None else petsc.assemble_vector(fem.form(output))
-        L, start = fem.form(L), time.perf_counter()
-        self.A, self.load = petsc.create_matrix(self.a), petsc.assemble_vector(L)
-        self.b, self.u = self.load.copy(), self.load.duplicate()
-        self.lift = np.zeros(self.u.size)
-        for bc in bcs:
+    def __init__(self, model):
+        self.a, self.L, self.bcs = fem.form(model.a), fem.form(model.L), model.bcs
+        self.field = fem.Function(model.a.arguments()[0].ufl_function_space())
+        self.energy = fem.form(ufl.action(ufl.action(model.a, self.field), self.field))
+        self.dimension = self.field.function_space.mesh.topology.dim
+        self.lift, self.A = np.zeros_like(self.field.x.array), None
+        for bc in self.bcs:
             bc.set(self.lift)
-        self.assemble()
-        self.factorize()
-        self.first = time.perf_counter() - start
-        self.gigabytes = gigabytes()
+        self.start = self.lift
 
     def assemble(self):
-        self.A.zeroEntries()
+        """The matrix is created, and the load assembled, only the first time."""
+        if self.A is None:
+            self.A, self.load = petsc.create_matrix(self.a), petsc.assemble_vector(self.L)
+            self.b = self.load.duplicate()
+        else:
+            self.A.zeroEntries()
         petsc.assemble_matrix(self.A, self.a, self.bcs)
         self.A.assemble()
         self.A.setOption(PETSc.Mat.Option.SPD, True)
+        self.constrain()
+
+    def assemble_load(self):
+        self.load.zeroEntries()
+        petsc.assemble_vector(self.load, self.L)
+        self.constrain()
+
+    def constrain(self):
         self.load.copy(self.b)
         if self.lift.any():
             petsc.apply_lifting(self.b, [self.a], [self.bcs])
         petsc.set_bc(self.b, self.bcs)
 
-    def factorize(self):
-        self.direct.setOperators(self.A)
-        self.direct.solve(self.b, self.u)
+    def vector(self, values):
+        vector = self.b.duplicate()
+        vector.array[:] = values
+        return vector
 
-    def true_errors(self):
-        """The relative error in energy against the last direct solution, as a function."""
-        energy = fem.assemble_matrix(self.a).to_scipy()  # with the fixed unknowns' rows
-        norm = self.u.array @ (energy @ self.u.array)
-        return lambda x: abs((e := x - self.u.array) @ (energy @ e) / norm) ** 0.5
+    def true_error(self, exact):
+        """The relative error in energy, as a function of the unknowns' values."""
+        self.field.x.array[:] = exact
+        norm, image = fem.assemble_scalar(self.energy), self.b.duplicate()
 
-    def judge(self, fields, seconds, trails):
-        """For each field its true error, and the peers' seconds to be as accurate."""
-        error, verdicts = self.true_errors(), []
-        trails = {name: [(at, error(x)) for at, x in trail] for name, trail in trails.items()}
-        for true in map(error, fields):
-            reached = {
-                name: next((at for at, left in trail if left <= true), np.inf)
-                for name, trail in trails.items()
-            }
-            output = None if self.output is None else self.output.dot(self.u)
-            verdicts.append(
-                {"error": true, "seconds": {"MUMPS": seconds} | reached, "output": output}
-            )
-        return verdicts
+        def error(values):
+            difference = self.vector(values - exact)
+            self.A.mult(difference, image)
+            return abs(difference.dot(image) / norm) ** 0.5
 
-    def prepare_multigrid(self):
-        """The set-up ahead of an edit, which is not charged."""
-        self.multigrid = create_solver("cg", "gamg")
-        self.multigrid.setOperators(self.A)
-        self.multigrid.setUp()
+        return error
 
-    def again(self, fields):
-        """Solve in every way after an edit, and judge the fields."""
-        assembly = timed(self.assemble)[1]
-        stale = PETSc.KSP().create(MPI.COMM_SELF)
-        stale.setType("cg")
-        stale.setPC(self.direct.pc)
-        stale.pc.setReusePreconditioner(True)
-        # An iteration is given up once it is too late to be the fastest peer.
-        trails = {"GAMG": self.iterates(self.multigrid, assembly, self.first / 2)}
-        trails["old factors"] = self.iterates(stale, assembly, trails["GAMG"][-1][0])
-        stale.pc.setReusePreconditioner(False)
-        return self.judge(fields, assembly + timed(self.factorize)[1], trails)
+    def iterate(self, ksp, exact, limit=np.inf):
+        """The seconds of CG to the tolerance, less those of measuring; infinite past the limit."""
+        error, x = self.true_error(exact), self.vector(self.start)
+        spent, reached = 0.0, False
 
-    def iterates(self, ksp, spent, limit):
-        """Each iterate with its time, less the copying, up to a limit in seconds."""
-        trail, norms, start = [], [], [time.perf_counter() - spent]
-
-        def keep(ksp, *_):
-            now = time.perf_counter()
-            trail.append((now - start[0], ksp.buildSolution().array.copy()))
-            start[0] += time.perf_counter() - now
-
-        def stop(ksp, iteration, norm):
-            norms.append(norm)
-            late = trail and trail[-1][0] > limit
-            return ksp.ConvergedReason.CONVERGED_ITS if late or norm < 1e-7 * norms[0] else 0
+        def stop(ksp, iteration, _):
+            nonlocal spent, reached, since
+            spent += clock() - since
+            reached = error(ksp.buildSolution().array_r) <= TOL
+            since = clock()
+            return reached or spent > limit or iteration >= MOST_ITERATIONS
 
         ksp.setOperators(self.A)
         ksp.setInitialGuessNonzero(True)
+        # With this norm the test comes ahead of the preconditioner, which saves its last use.
+        ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         ksp.setConvergenceTest(stop)
-        ksp.setMonitor(keep)
-        ksp.solve(self.b, self.u.copy())
-        ksp.monitorCancel()
-        return trail
+        since = clock()
+        ksp.solve(self.b, x)
+        ksp.setConvergenceTest(None)
+        return spent if reached else np.inf
 
 
-def judge_edits(resolver, edits, fields):
-    """Run the peers through the edits.
+class Mumps:
+    """Cholesky's factorization, which reuses its analysis."""
 
-    `fields` has the answers of one or more runs, before the edits and after each. The verdicts come
-    back by run.
-    """
-    steps = [resolver.judge(fields[0], resolver.first, {})]
-    resolver.prepare_multigrid()
-    steps += [resolver.again(each) for _, each in zip(edits, fields[1:], strict=True)]
-    return list(zip(*steps, strict=True))
+    def __init__(self, system):
+        self.system, self.ksp = system, create_solver("preonly", "cholesky")
 
-
-def report_edits(names, ours, theirs):
-    """A line for each solve, with the ratio to the fastest peer."""
-    for name, mine, peer in zip(names, ours, theirs, strict=True):
-        times = ", ".join(
-            f"{method} {seconds:.2f} s" for method, seconds in peer["seconds"].items()
-        )
-        fastest = min(peer["seconds"].values())
-        print(f"{name}: {mine['seconds']:.2f} s; {times}; ratio {fastest / mine['seconds']:.2f}")
-        print(f"    {mine['size']:,} reduced, bound {mine['bound']:.1e}, true {peer['error']:.1e}")
-        print(f"    {mine['work']}", flush=True)
-        require(mine["certified"] and peer["error"] <= mine["bound"], "the bound holds")
-        if "output" in mine:
-            (value, bound), exact = mine["output"], peer["output"]
-            seconds = mine["no field"]
-            print(f"    output alone: {seconds:.2f} s, ratio {fastest / seconds:.1f},", end=" ")
-            print(f"relative bound {bound / exact:.1e}, true {abs(value / exact - 1):.1e}")
-            require(abs(value - exact) <= bound, "the output's bound holds")
+    def solve(self, exact=None):
+        x = self.system.b.duplicate()
+        self.ksp.setOperators(self.system.A)
+        return timed(self.ksp.solve, self.system.b, x)[1], x.array.copy()
 
 
-class Affine:
-    """The terms assembled once on the free unknowns, and LDLᵀ by MUMPS at each parameter.
+class BoomerAmg:
+    """CG with hypre's multigrid: the faster of a new hierarchy and that from before the edit."""
 
-    The Dirichlet values must be zero.
-    """
+    def __init__(self, system):
+        self.system, self.old = system, None
+        options = PETSc.Options("peer_pc_hypre_boomeramg_")
+        for name, value in {
+            "coarsen_type": "HMIS",
+            "interp_type": "ext+i",
+            "P_max": 4,
+            "strong_threshold": 0.25 if system.dimension == 2 else 0.5,
+            "relax_type_down": "SOR/Jacobi",
+            "relax_type_up": "backward-SOR/Jacobi",
+            "no_CF": True,
+        }.items():
+            options[name] = value
 
-    def __init__(self, a, L, product, bcs):
-        self.a, self.L = a, L
-        vectors = [fem.assemble_vector(fem.form(form)).array for _, form in L]
-        self.free = np.setdiff1d(np.arange(len(vectors[0])), bcs[0].dof_indices()[0])
-        self.loads = np.array(vectors)[:, self.free].T
-        self.terms = [self.assemble(form) for _, form in a]
-        self.product = self.assemble(product)
-        self.ksp, self.matrix = create_solver("preonly", "cholesky"), None
+    def solve(self, exact):
+        new = create_solver("cg", "hypre")
+        new.setOptionsPrefix("peer_")
+        new.pc.setFromOptions()
+        new.setOperators(self.system.A)
+        set_up = timed(new.setUp)[1]
+        new.pc.setReusePreconditioner(True)
+        if exact is None:
+            exact = self.converged(new)
+        seconds = set_up + self.system.iterate(new, exact)
+        if self.old is not None:
+            seconds = min(seconds, self.system.iterate(self.old, exact, seconds))
+            self.old.destroy()
+        self.old = new
+        return seconds, exact
 
-    def assemble(self, form):
-        whole = scipy.sparse.csr_array(fem.assemble_matrix(fem.form(form)).to_scipy())
-        return whole[self.free][:, self.free]
-
-    def solve(self, *points):
-        """The solutions for points that share their matrix."""
-        A = sum(t * term for t, term in zip(thetas(self.a, points[0]), self.terms, strict=True))
-        csr = A.indptr, A.indices, A.data
-        if self.matrix is None:
-            self.matrix = PETSc.Mat().createAIJ(A.shape, csr=csr, comm=MPI.COMM_SELF)
-            self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-            self.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
-        else:
-            self.matrix.setValuesCSR(*csr)
-            self.matrix.assemble()
-        self.ksp.setOperators(self.matrix)
-        solutions = []
-        for point in points:
-            x, b = self.matrix.createVecs()
-            b.array[:] = self.loads @ thetas(self.L, point)
-            self.ksp.solve(b, x)
-            solutions.append(x.array.copy())
-        return solutions
-
-    def error(self, exact, other):
-        """In the product, for vectors on the free unknowns."""
-        error, norm = (abs(np.vdot(x, self.product @ x)) for x in (exact - other, exact))
-        return (error / norm) ** 0.5
+    def converged(self, ksp):
+        """The solution to 1e-10 in the preconditioner's norm, which is close to the energy."""
+        x = self.system.vector(self.system.start)
+        ksp.setInitialGuessNonzero(True)
+        ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        ksp.setTolerances(rtol=1e-10, max_it=1000)
+        ksp.solve(self.system.b, x)
+        require(ksp.getConvergedReason() > 0, "the reference converges")
+        return x.array.copy()
 
 
-def thetas(terms, point):
-    return np.array([theta(point) if callable(theta) else theta for theta, _ in terms])
+class Gamg:
+    """CG with PETSc's multigrid, which keeps its interpolation."""
+
+    def __init__(self, system):
+        self.system, self.ksp = system, create_solver("cg", "gamg")
+
+    def solve(self, exact):
+        return self.system.iterate(self.ksp, exact), exact
+
+
+class OldFactors:
+    """CG with the factors from before the edit, which cost nothing after the first solve."""
+
+    def __init__(self, system):
+        self.system, self.direct, self.first = system, Mumps(system), None
+
+    def solve(self, exact):
+        if self.first is None:
+            self.first = self.direct.solve()[0]
+            return self.first, exact
+        ksp = PETSc.KSP().create(MPI.COMM_SELF)
+        ksp.setType("cg")
+        ksp.setPC(self.direct.ksp.pc)
+        ksp.pc.setReusePreconditioner(True)
+        seconds = self.system.iterate(ksp, exact, self.first)
+        ksp.pc.setReusePreconditioner(False)
+        self.direct.solve()
+        return seconds, exact
+
+
+# Those that can give the exact solution come first.
+PEERS = {"MUMPS": Mumps, "BoomerAMG": BoomerAmg, "GAMG": Gamg, "old_factors": OldFactors}

@@ -1,28 +1,36 @@
 """Benchmarks that run the library and its peers, check every answer, and print their ratios.
 
 ./run python benchmarks/run.py STUDY --help
+
+`--peers` takes any of BoomerAMG, MUMPS, GAMG and old_factors, with commas between them. `--alone`
+runs the library with no peer, and so with no true error.
 """
 
 import argparse
 import inspect
+import os
 
-import harness  # noqa: F401  (starts MPI, and finds the demos' models)
+import harness  # starts MPI, and finds the demos' models
 from boards import board_heat, moved_track, stub
 from channels import channel_edits, channels
-from edits import box, growth, square
+from edits import cube, growth, many_edits, plate, square
 from maxwell import maxwell, maxwell_accuracy
 from scale import counts, large
+from stepping import time_steps
 
-STUDIES = [square, box, growth, channels, channel_edits, large, counts]
-STUDIES += [maxwell, maxwell_accuracy, board_heat, moved_track, stub]
+STUDIES = [square, plate, cube, time_steps, many_edits, growth, channels, channel_edits]
+STUDIES += [large, counts, maxwell, maxwell_accuracy, board_heat, moved_track, stub]
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     commands = parser.add_subparsers(required=True, metavar="STUDY")
     for study in STUDIES:
         command = commands.add_parser(study.__name__, help=study.__doc__, description=study.__doc__)
         command.set_defaults(study=study)
+        command.add_argument("--cpu", action="store_true", help="time by the processes' own clocks")
         for name, parameter in inspect.signature(study).parameters.items():
             if (default := parameter.default) is parameter.empty:
                 command.add_argument(name, type=parameter.annotation)
@@ -33,6 +41,8 @@ def main():
                     f"--{name}", type=type(default), default=default, help=f"default: {default}"
                 )
     arguments = vars(parser.parse_args())
+    if arguments.pop("cpu"):
+        os.environ[harness.CPU_CLOCK] = "1"
     arguments.pop("study")(**arguments)
 
 

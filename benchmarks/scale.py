@@ -14,8 +14,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
-from edits import scattered
-from harness import gigabytes, in_a_process, require, summary, timed
+from harness import describe, gigabytes, in_a_process, require, timed
 
 import lmor_fenicsx as lmor
 from lmor_fenicsx.meshing import Grid, Group, create_local_mesh
@@ -56,6 +55,16 @@ class Squares:
 
     def release(self):
         pass
+
+
+def scattered(x):
+    """Numbers spread evenly over [0, 1), which depend on the points (axes, n) alone."""
+    state = np.zeros(x.shape[1], np.uint64)
+    for axis in np.rint(1e6 * np.pi * x).astype(np.uint64):
+        for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+            state = (state + axis) * np.uint64(factor)
+            state ^= state >> np.uint64(29)
+    return state / 2.0**64
 
 
 def state(data, step):
@@ -110,6 +119,7 @@ def large(subdomains=40, width=112, ranks=2, memory=1e9, folder=Path(".")):
 
 
 def capped(subdomains, width, memory, store):
+    list(solve_and_edit(3, 8))  # compiles
     options = lmor.Options(memory=memory)
     for solution, seconds in solve_and_edit(subdomains, width, store=store, options=options):
         field, more = timed(lambda s=solution: s.function)
@@ -118,8 +128,7 @@ def capped(subdomains, width, memory, store):
             print(f"{field.unknowns:,} unknowns: {seconds:.1f} s, and {more:.1f} s for the field")
             print(f"    {solution.size:,} reduced, bound {solution.error:.1e}, true {error:.1e}")
             print(
-                f"    peak GB by rank {np.round(peaks, 2)}; {summary(solution, 0)['work']}",
-                flush=True,
+                f"    peak GB by rank {np.round(peaks, 2)}; {describe(solution.work)}", flush=True
             )
         require(solution.certified and error <= solution.error <= 1e-3, "the bound holds")
 

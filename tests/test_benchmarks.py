@@ -14,8 +14,11 @@ ROOT = Path(__file__).resolve().parents[1]
 @pytest.mark.parametrize(
     ("arguments", "expected"),
     [
-        ("square --n 24 --subdomains 4", "on 2 ranks is"),
-        ("channel_edits --n 100 --subdomains 4", "geometry 4"),
+        ("square --n 24 --subdomains 4 --peers BoomerAMG,old_factors --ranks 2", "on 2 ranks is"),
+        ("plate --subdomains 3 --width 4 --alone --cpu", "Median edit"),
+        ("time_steps --n 24 --subdomains 3 --steps 3", "on the kept factor"),
+        ("many_edits --n 24 --subdomains 3 --edits 4 --stride 2 --peers MUMPS", "After 4 edits"),
+        ("channel_edits --n 100 --subdomains 4 --peers MUMPS", "Against MUMPS"),
         ("large --subdomains 3 --width 24 --memory 1e5", "The store took"),
         ("counts --subdomains 3 --width 8 --ranks 3", "3 ranks, edit"),
     ],
