@@ -18,6 +18,12 @@ import lmor_fenicsx as lmor
 sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "meshes"))
 from thermal_channels import GEOMETRIES, material
 
+THESIS_METHOD = {
+    "training": "auto",
+    "estimator": "computed",
+    "enrichment": "residual",
+    "retraining": "at_once",
+}
 TRAINING_SET = [{"mu": 10.0**k} for k in range(6)]
 
 
@@ -90,5 +96,5 @@ class Channels:
             subdomains=subdomains,
             parameters=self.parameters,
             product=product,
-            options=lmor.Options(**{"training_set": TRAINING_SET, **options}),
+            options=lmor.Options(**{**THESIS_METHOD, "training_set": TRAINING_SET, **options}),
         )

@@ -3,7 +3,7 @@
 from itertools import islice
 
 import numpy as np
-from common import Channels, arguments, write_csv
+from common import THESIS_METHOD, Channels, arguments, write_csv
 from dolfinx import default_scalar_type as scalar
 from dolfinx import fem
 from matplotlib.figure import Figure
@@ -33,6 +33,7 @@ problem = lmor.LocalizedProblem(
     inner(source, v) * dx,
     bcs=[fem.dirichletbc(scalar(0), walls, V)],
     subdomains=(boxes, boxes),
+    options=lmor.Options(**THESIS_METHOD),
 )
 system = Assembled(problem)
 exact, patches = system.solve(), estimators.supports(partition_of_unity(system))

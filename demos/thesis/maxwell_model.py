@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
+from common import THESIS_METHOD
 from dolfinx import fem, mesh
 
 import lmor_fenicsx as lmor
@@ -73,5 +74,5 @@ class Maxwell:
             bcs=self.bcs,
             subdomains=subdomains,
             store=store,
-            options=lmor.Options(**options),
+            options=lmor.Options(**THESIS_METHOD | options),
         )

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import arguments, write_csv
+from common import THESIS_METHOD, arguments, write_csv
 from dolfinx import default_scalar_type as scalar
 from dolfinx import fem, mesh
 from matplotlib.figure import Figure
@@ -36,6 +36,7 @@ problem = lmor.LocalizedProblem(
     inner(1.0, v) * dx,
     bcs=[fem.dirichletbc(scalar(0), edge, V)],
     subdomains=(count, count),
+    options=lmor.Options(**THESIS_METHOD),
 )
 assembled = Assembled(problem)
 continuous = assembled.matrix(), assembled.rhs()

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import arguments, write_csv
+from common import THESIS_METHOD, arguments, write_csv
 from dolfinx import default_scalar_type as scalar
 from dolfinx import fem, mesh
 from matplotlib.figure import Figure
@@ -40,6 +40,7 @@ problem = lmor.LocalizedProblem(
     bcs=[fem.dirichletbc(scalar(0), walls, V)],
     subdomains=(2, 2),
     parameters=dict.fromkeys(NAMES, lmor.Range(0.1, 1)),
+    options=lmor.Options(**THESIS_METHOD),
     product=(inner(grad(u), grad(v)) + inner(u, v)) * dx,
 )
 system = Assembled(problem)
