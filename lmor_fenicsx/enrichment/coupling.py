@@ -13,11 +13,11 @@ from lmor_fenicsx.decomposition.local_problem import LocalProblem
 from lmor_fenicsx.linalg.dense import Array, adjoint
 from lmor_fenicsx.linalg.factorization import Factorizer
 from lmor_fenicsx.parameters import Weights
-from lmor_fenicsx.reduced.reduced_system import ReducedSystem
+from lmor_fenicsx.reduced.projected_system import ProjectedSystem
 
 
 def coupled_coefficients(
-    system: ReducedSystem,
+    system: ProjectedSystem,
     problem: LocalProblem,
     scale: float,
     traces: Array,

@@ -1,145 +1,165 @@
-"""Nested dissection of a sum of dense matrices, in which a local change is refactorized locally.
+"""Nested dissection of a sum of dense matrices, and the numbering of its unknowns.
 
-The unknowns come in groups, each named by the elements that have it. A front eliminates the groups
-that only its own elements have, and hands its Schur complement up. It remembers its last factors,
-so new values in one element cost just the fronts above it. MUMPS cannot update its factors.
+The unknowns come in groups, each named by the elements that have it; `(label,)` is private to one
+element. The elements are the leaves of a binary tree. Each node is a front, which eliminates the
+groups that no element outside it has. New values in one element thus reach just the fronts above.
 """
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from operator import is_
-from typing import Any, Protocol
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
-import scipy.linalg
+import scipy.sparse
 
-from lmor_fenicsx.linalg.dense import Array, add_block, times
+from lmor_fenicsx.linalg.dense import Array
 
 type Group = tuple[int, ...]
-type Tree = frozenset[int] | tuple[Tree, Tree]
-
-LEAF = 12
-"""The most elements in a leaf. Smaller leaves save operations, and cost more calls."""
 
 
-def dissect(groups: Mapping[int, Sequence[Group]], members: Collection[int] | None = None) -> Tree:
-    """Halve the elements again and again, cutting few groups; `groups` has each element's."""
+class Tree:
+    """What does not depend on the groups' sizes. Children come before their parents.
+
+    Args:
+        groups: Each element's shared groups, in the order of its matrices.
+
+    Attributes:
+        groups: The same, by ascending label.
+        names: All groups, the private ones last.
+        parents: (fronts,) int32; -1 for the root.
+        elements: (fronts,) int32, the position of a leaf's element; -1 for other fronts.
+        in_fronts: For each front the numbers of its groups, in the order of their elimination.
+        eliminated: (fronts,) how many of them it eliminates.
+        in_elements: For each element the numbers of its groups, the private one last.
+    """
+
+    def __init__(self, groups: Mapping[int, Sequence[Group]]) -> None:
+        self.groups = dict(sorted(groups.items()))
+        self.names = [*sorted(set[Group]().union(*groups.values())), *zip(self.groups)]
+        number = {name: k for k, name in enumerate(self.names)}
+        own = [[number[g] for g in (*each, (d,))] for d, each in self.groups.items()]
+        graph = _graph(self.groups)
+        parents: list[int] = []
+        elements: list[int] = []
+        fronts: list[list[int]] = []
+        turn = np.empty(len(number), int)
+
+        def dissect(members: Array) -> tuple[int, dict[int, int]]:
+            """Add a subtree. Returns its root, and for each group left the holders found so far."""
+            holders = dict.fromkeys(own[members[0]], 1) if len(members) == 1 else {}
+            children = [dissect(half) for half in _halves(graph, members)]
+            for child, counts in children:
+                parents[child] = len(fronts)
+                holders |= {g: holders.get(g, 0) + count for g, count in counts.items()}
+            left = {g: count for g, count in holders.items() if count < len(self.names[g])}
+            turn[list(holders.keys() - left.keys())] = len(fronts)
+            parents.append(-1)
+            elements.append(-1 if children else int(members[0]))
+            fronts.append(list(holders))
+            return len(fronts) - 1, left
+
+        dissect(np.arange(len(own)))
+        self.parents, self.elements = np.array(parents, np.int32), np.array(elements, np.int32)
+        self.eliminated = np.bincount(turn, minlength=len(fronts))
+        key = (turn * len(number) + np.arange(len(number))).tolist()
+        self.in_fronts = _Lists([sorted(front, key=key.__getitem__) for front in fronts])
+        self.in_elements = _Lists(own)
+
+
+class Layout:
+    """The unknowns of a tree's groups, one group after the other.
+
+    Attributes:
+        tree: As given.
+        sizes: The number of unknowns of each group.
+        size: Their sum.
+        rows: int32, the elements' unknowns, one element after the other.
+        starts: (elements + 1,) where each element's begin in `rows`.
+    """
+
+    def __init__(self, tree: Tree, sizes: Mapping[Group, int]) -> None:
+        self.tree, self.sizes = tree, {name: sizes[name] for name in tree.names}
+        self._counts = np.array(list(self.sizes.values()), np.int64)
+        self.size = int(self._counts.sum())
+        self.rows, ends = tree.in_elements.unknowns(self._counts)
+        self.starts = ends[tree.in_elements.starts]
+
+    @cached_property
+    def slices(self) -> dict[Group, slice]:
+        """Where each group's unknowns lie."""
+        ends = np.cumsum(self._counts).tolist()
+        return dict(zip(self.sizes, map(slice, [0, *ends], ends), strict=False))
+
+    @cached_property
+    def places(self) -> dict[int, Array]:
+        """Where each element's unknowns lie."""
+        rows, ends = self.rows.astype(np.intp), self.starts.tolist()
+        return {d: rows[a:b] for d, a, b in zip(self.tree.groups, ends, ends[1:], strict=False)}
+
+    @cached_property
+    def scatter(self) -> scipy.sparse.csc_array:
+        """(size, len(rows)) adds up what the elements give."""
+        count = len(self.rows)
+        columns = np.arange(count + 1, dtype=np.int32)
+        return scipy.sparse.csc_array((np.ones(count), self.rows, columns), (self.size, count))
+
+    @cached_property
+    def fronts(self) -> tuple[Array, Array, Array]:
+        """The `starts`, `widths` and `rows` of the fronts, as `linalg.fronts.Fronts` has them."""
+        lists = self.tree.in_fronts
+        rows, ends = lists.unknowns(self._counts)
+        starts = ends[lists.starts]
+        widths = ends[lists.starts[:-1] + self.tree.eliminated] - starts[:-1]
+        return starts, widths.astype(np.int32), rows
+
+
+def create_layout(
+    groups: Mapping[int, Sequence[Group]], sizes: Mapping[Group, int], earlier: Layout | None
+) -> Layout:
+    """A layout on the earlier one's tree, if the elements still have the same groups."""
+    same = earlier is not None and earlier.tree.groups == groups
+    return Layout(earlier.tree if earlier is not None and same else Tree(groups), sizes)
+
+
+class _Lists:
+    """Lists of groups' numbers, in one array."""
+
+    def __init__(self, lists: list[list[int]]) -> None:
+        self._groups = np.array([g for each in lists for g in each], int)
+        self.starts = np.cumsum([0, *map(len, lists)])
+
+    def unknowns(self, counts: Array) -> tuple[Array, Array]:
+        """The unknowns of all groups listed, and where each of those groups begins among them."""
+        own = counts[self._groups]
+        ends = np.concatenate([[0], np.cumsum(own)])
+        shifts = (np.cumsum(counts) - counts)[self._groups] - ends[:-1]
+        return (np.arange(ends[-1]) + shifts.repeat(own)).astype(np.int32), ends
+
+
+def _graph(groups: Mapping[int, Sequence[Group]]) -> scipy.sparse.csr_array:
+    """Which elements meet. A group of just two is a face, and weighs more than a corner."""
+    number = {label: k for k, label in enumerate(groups)}
+    links = [
+        (number[label], number[other], 8 if len(group) == 2 else 1)
+        for label, own in groups.items()
+        for group in own
+        for other in group
+        if other != label
+    ]
+    rows, columns, weights = np.array(links, int).reshape(-1, 3).T
+    return scipy.sparse.csr_array((weights, (rows, columns)), shape=(len(number),) * 2)
+
+
+def _halves(graph: scipy.sparse.csr_array, members: Array) -> list[Array]:
     import pymetis
 
-    labels = sorted(groups if members is None else members)
-    if len(labels) <= LEAF:
-        return frozenset(labels)
-    number = {label: k for k, label in enumerate(labels)}
-    graph = [
-        sorted({number[d] for group in groups[label] for d in group if d != label and d in number})
-        for label in labels
-    ]
-    sides: Array = np.zeros(len(labels))
-    if any(graph):
-        starts = np.cumsum([0, *map(len, graph)])
-        adjacency = pymetis.CSRAdjacency(starts, np.array([k for row in graph for k in row]))
-        sides = np.array(pymetis.part_graph(2, adjacency=adjacency).vertex_part)
+    if len(members) == 1:
+        return []
+    sides = np.zeros(len(members))
+    if len(members) > 3 and (part := graph[members][:, members]).nnz:
+        adjacency = pymetis.CSRAdjacency(part.indptr, part.indices)
+        options = pymetis.Options(ncuts=8)
+        cut = pymetis.part_graph(2, adjacency=adjacency, eweights=part.data, options=options)
+        sides = np.array(cut.vertex_part)
     if sides.min() == sides.max():
-        sides = np.arange(len(labels)) >= len(labels) // 2
-    one, other = (dissect(groups, np.array(labels)[sides == side].tolist()) for side in (0, 1))
-    return one, other
-
-
-def bottom_up(tree: Tree) -> Iterator[Tree]:
-    """All subtrees, each after its halves."""
-    if isinstance(tree, tuple):
-        for half in tree:
-            yield from bottom_up(half)
-    yield tree
-
-
-class Numbering:
-    """Groups of unknowns, one after the other."""
-
-    def __init__(self, sizes: Mapping[Group, int]) -> None:
-        self.sizes = dict(sizes)
-        self._counts = np.array(list(sizes.values()), int)
-        starts = np.cumsum(self._counts) - self._counts
-        self.starts = dict(zip(sizes, starts.tolist(), strict=True))
-        self.size = int(self._counts.sum())
-        self._offsets = np.arange(self.size) - np.repeat(starts, self._counts)
-
-    def within(self, starts: Mapping[Group, int]) -> Array:
-        """Where the unknowns lie in a numbering whose groups have these starts."""
-        return np.array([starts[g] for g in self.sizes], int).repeat(self._counts) + self._offsets
-
-
-class Part(Protocol):
-    """Some elements, as a matrix on the groups `outer`."""
-
-    members: frozenset[int]
-    outer: Numbering
-
-
-@dataclass(frozen=True)
-class Factors:
-    """`A_II` as LU factors, `A_OI`, `A_II⁻¹ A_IO`, and the Schur complement on `O`."""
-
-    lu: tuple[Array, Array]
-    lower: Array
-    upper: Array
-    schur: Array
-
-
-class Front:
-    """The sum of some parts, less the groups that nobody else has."""
-
-    def __init__(self, parts: Sequence[Part]) -> None:
-        self.parts = tuple(parts)
-        self.members = frozenset[int]().union(*(part.members for part in parts))
-        sizes = {group: size for part in parts for group, size in part.outer.sizes.items()}
-        self.inner = Numbering({g: n for g, n in sizes.items() if self.members.issuperset(g)})
-        self.outer = Numbering({g: n for g, n in sizes.items() if g not in self.inner.sizes})
-        starts = Numbering(self.inner.sizes | self.outer.sizes).starts
-        self._places = [part.outer.within(starts) for part in parts]
-        self._last: tuple[Sequence[Array], Factors] | None = None
-
-    def factors(self, matrices: Sequence[Array]) -> Factors:
-        """Eliminate, given the parts' matrices. For the very same arrays, nothing is computed.
-
-        Raises:
-            numpy.linalg.LinAlgError: If the block to be eliminated is singular.
-        """
-        if self._last is None or not all(map(is_, matrices, self._last[0])):
-            self._last = matrices, self._eliminate(matrices)
-        return self._last[1]
-
-    def _eliminate(self, matrices: Sequence[Array]) -> Factors:
-        n, size = self.inner.size, self.inner.size + self.outer.size
-        front = np.zeros((size, size), np.result_type(*matrices))
-        for place, matrix in zip(self._places, matrices, strict=True):
-            add_block(front, place, matrix)
-        lu = front[:n, :n], np.zeros(0, np.int32)
-        if n:
-            *lu, info = _lapack("getrf", front)(front[:n, :n])
-            if info:
-                raise np.linalg.LinAlgError("the matrix is singular")
-        lower, upper = front[n:, :n].copy(), _solve(lu, front[:n, n:])
-        return Factors(lu, lower, upper, front[n:, n:] - lower @ upper)
-
-
-def substitute(steps: Sequence[tuple[Factors, Array, Array]], values: Array) -> None:
-    """Solve in place. Each step has a front's factors and its inner and outer unknowns' rows."""
-    for factors, inner, outer in steps:
-        values[inner] = own = _solve(factors.lu, values[inner])
-        values[outer] -= times(factors.lower, own)
-    for factors, inner, outer in steps[::-1]:
-        values[inner] -= times(factors.upper, values[outer])
-
-
-def _solve(lu: Sequence[Array], rhs: Array) -> Array:
-    if rhs.size == 0:
-        return rhs.copy()
-    if rhs.dtype.kind == "c" and lu[0].dtype.kind != "c":
-        parts = _solve(lu, np.ascontiguousarray(rhs).view(float))
-        return np.ascontiguousarray(parts).view(complex)
-    return _lapack("getrs", lu[0])(*lu, rhs)[0]
-
-
-def _lapack(name: str, matrix: Array) -> Any:
-    return getattr(scipy.linalg.lapack, ("z" if matrix.dtype.kind == "c" else "d") + name)
+        sides = np.arange(len(members)) >= len(members) // 2
+    return [members[sides == side] for side in (0, 1)]

@@ -1,21 +1,19 @@
 """The block-sparse Galerkin system on all reduced functions."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from lmor_fenicsx.decomposition.block import Entity, Outline, consecutive
+from lmor_fenicsx.decomposition.block import Outline
 from lmor_fenicsx.errors import LmorError
-from lmor_fenicsx.linalg.dense import EPS, SHIFT, Array, adjoint, column_products
-from lmor_fenicsx.linalg.factorization import ONE_RANK, Factorizer, Solve, inverse_norm
+from lmor_fenicsx.linalg.dense import EPS, SHIFT, Array, adjoint
+from lmor_fenicsx.linalg.factorization import inverse_norm
 from lmor_fenicsx.parameters import Weights, moduli
-from lmor_fenicsx.reduced.dissection import Numbering
-from lmor_fenicsx.reduced.element_sum import ElementSum, Layout
+from lmor_fenicsx.reduced.element_sum import Elements, ElementSum
 from lmor_fenicsx.reduced.resonance import Resonance, find_resonance
-from lmor_fenicsx.training.cells import Projection
+from lmor_fenicsx.reduced.solvers import SumSolver, inf_sup
+from lmor_fenicsx.runtime.records import record
 
 LARGE_SYSTEM = 200_000
 """From this size on, ranks that would be idle share the reduced system's factorization."""
@@ -24,23 +22,54 @@ SINGULAR = 0.25 / SHIFT
 """From this scaled condition number on, a matrix cannot be told from a singular one."""
 
 
+@record
+class ReducedVectors:
+    """All of a subdomain's reduced model but its matrices.
+
+    Its n + 1 functions are the reduced ones and last the lift, which has the Dirichlet values.
+    Its m loads are the terms of `L`, and any functionals of the solution. A subdomain may also
+    solve its interior exactly: the solution then has the part `Σ_j λ_j b_j / θ_q` more, where the
+    *bubble* `b_j` is the interior's solution for the term `j` of `L` and the matrix `A_q`.
+
+    Attributes:
+        loads: (n + 1, m) `φ_iᴴ f_j`.
+        lift: (n + 1, terms) `φ_iᴴ A_q lift`.
+        magnitudes: (n + 1, terms) each function's squared norm in the scale of round-off.
+        bubbles: (m, terms of L) `f_iᴴ b_j`; None without bubbles.
+        term: Their `q`.
+        condition: The interior's scaled condition number.
+    """
+
+    loads: Array
+    lift: Array
+    magnitudes: Array
+    bubbles: Array | None
+    term: int
+    condition: float
+
+
 @dataclass(frozen=True)
 class ReducedSolution:
     """The Galerkin solution at one parameter.
 
     Attributes:
         coefficients: (size + 1,), with the lift's 1 last.
+        functionals: (m,) `f_jᴴ ũ` for each load.
         norm: A lower bound of its norm.
+        noise: The round-off allowed for in the norm's square.
         magnitude: Its norm if nothing cancelled, `sqrt(Σ |A_jj| |c_j|²)`.
-        condition: The scaled condition number of the reduced system and the interiors together.
+        condition: The scaled condition number of the reduced system and the interiors together;
+            of the interiors alone if the caller estimates it.
         stability: The reduced inf-sup constant in the product; None without a product.
         resonance: For waves, how the solution responds to small loads.
-        duals: For each further right-hand side, the coefficients (with 0 for the lift), their norm
-            in the operator's energy, and their magnitude.
+        duals: For each dual problem, the coefficients (with 0 for the lift), the solution's norm
+            in the operator's energy, and its magnitude.
     """
 
     coefficients: Array
+    functionals: Array
     norm: float
+    noise: float
     magnitude: float
     condition: float
     stability: float | None
@@ -48,192 +77,155 @@ class ReducedSolution:
     duals: list[tuple[Array, float, float]]
 
 
+def singular(condition: float) -> LmorError:
+    """The error for a matrix whose scaled condition number is too large."""
+    return LmorError(
+        f"The problem is singular, or too close to it (condition number {condition:.1e}). "
+        "Check that a Dirichlet or Robin condition holds every part of the domain, and that no "
+        "part floats in a material that is far weaker; for waves, that the frequency is neither "
+        "at a resonance nor too low for the mesh."
+    )
+
+
 class ReducedSystem:
-    """The subdomains' projections added up, term by term.
+    """The subdomains' reduced models added up, term by term.
 
     Args:
-        outlines: By subdomain.
-        entity_sizes: The number of reduced functions of each entity.
-        projections: By subdomain.
-        earlier: The system before some projections changed. Its other factors are taken over.
+        elements: Their matrices.
+        vectors: The rest, for all subdomains.
+        kinds: An outline for each combination of terms and symmetries that subdomains have.
 
     Attributes:
         size: The number of reduced unknowns.
-        is_real: Whether each term's matrix is.
         slices: Where the coefficients of each entity and of each subdomain's cell space lie.
-        places: For each subdomain, where the coefficients of its reduced functions lie.
+        loads: (size + 1, m) added up, with the lift's row last.
     """
 
     def __init__(
-        self,
-        outlines: Mapping[int, Outline],
-        entity_sizes: Mapping[Entity, int],
-        projections: Mapping[int, Projection],
-        earlier: "ReducedSystem | None" = None,
+        self, elements: Elements, vectors: Mapping[int, ReducedVectors], kinds: Collection[Outline]
     ) -> None:
-        self.outlines = dict(outlines)
-        self.projections = {label: projections[label] for label in outlines}
-        sizes = dict(entity_sizes)
-        sizes.update({(label,): p.cells for label, p in self.projections.items()})
-        self.slices = consecutive(sizes.items())
-        self.size = sum(sizes.values())
-        self._layout: Layout = Layout(
-            {label: projection.matrices for label, projection in self.projections.items()},
-            {label: outline.entities for label, outline in outlines.items()},
-            Numbering(sizes),
-            None if earlier is None else earlier._layout,
-        )
-        self.places = self._layout.places
-        projected = [self.projections[label] for label in self.places]
-        self.is_real = all(stack.is_real for stack in self._layout.stacks)
-        self._rows = np.concatenate(list(self.places.values()))
-        self._starts = np.cumsum([0, *map(len, self.places.values())])[:-1]
-        self._magnitudes = np.hstack([p.magnitudes for p in projected])
-        loads = np.vstack([p.loads for p in projected])
-        self._loads = np.zeros((self.size + 1, loads.shape[1]), loads.dtype)
-        np.add.at(self._loads, self._rows, loads)
-        self._condition = max(p.condition for p in projected)
-        self._kinds = {(o.terms, o.hermitian): o for o in outlines.values()}.values()
+        self.elements, self._kinds, layout = elements, kinds, elements.layout
+        self.size, self.slices = layout.size, layout.slices
+        models = [vectors[label] for label in layout.tree.groups]
+        # The subdomains' rows one after the other; each ends with that of the lift.
+        self._last = layout.starts[1:] + np.arange(len(models))
+        self._first = layout.starts[:-1] + np.arange(len(models))
+        self._rows = np.insert(layout.rows, layout.starts[1:], self.size)
+        self._lift = np.concatenate([model.lift for model in models])
+        self._magnitudes = np.concatenate([model.magnitudes for model in models])
+        self.loads = self._added(np.concatenate([model.loads for model in models]))
+        self._lifted, self._scales = self._added(self._lift), self._added(self._magnitudes)
+        self._condition = max(model.condition for model in models)
+        exact = [model for model in models if model.bubbles is not None]
+        self._bubbles = np.array([model.bubbles for model in exact])
+        self._bubble_terms = np.array([model.term for model in exact], int)
+        self._bubble_conditions = np.array([model.condition for model in exact])
 
-    def matrix(self, weights: Weights) -> ElementSum:
-        """A combination of the terms, without the lift's row and column."""
-        return ElementSum(self._layout, weights)
-
-    def rhs(self, matrix: ElementSum, load_weights: Weights) -> Array:
+    def rhs(self, weights: Weights, load_weights: Weights) -> Array:
         """(size, 1) the load, less the matrix on the lift."""
-        lifted = matrix.apply(np.zeros((self.size, 1)), 1.0)
-        return self._loads[:-1] @ np.array(load_weights)[:, None] - lifted
+        loads = self.loads[:-1, : len(load_weights)] @ np.array(load_weights, ndmin=1)
+        return (loads - self._lifted[:-1] @ np.array(weights))[:, None]
 
     def solve(
         self,
+        solver: SumSolver,
         weights: Weights,
         load_weights: Weights,
         norm: Weights,
         *,
+        definite: bool = False,
         waves: bool = False,
         further: Array | None = None,
-        assembled: bool = False,
-        factorizer: Factorizer = ONE_RANK,
+        estimate_condition: bool = True,
     ) -> ReducedSolution:
-        """Solve at one parameter, on the calling rank.
+        """Solve at one parameter. It is collective if the solver is.
 
         Args:
+            solver: Combines and factorizes the matrices.
             weights: The thetas of `a`.
             load_weights: The thetas of `L`.
             norm: The weights of the norm.
+            definite: Whether the operator is an energy.
             waves: Whether to look for resonant modes.
-            further: (size, k) more right-hand sides.
-            assembled: Whether to factorize the assembled matrix, and not front by front.
-            factorizer: For the assembled matrix.
+            further: (size, k) the loads of dual problems.
+            estimate_condition: False if the caller has an estimate that sees more.
         """
-        matrix = self.matrix(weights)
-        rhs = self.rhs(matrix, load_weights)
+        matrix, rhs = solver.sum(self.elements, weights), self.rhs(weights, load_weights)
         columns = rhs if further is None else np.hstack([rhs, further])
-        magnitudes = np.bincount(self._rows, np.abs(weights) @ self._magnitudes)
+        scales = self._scales @ np.abs(weights)
         hermitian = all(outline.is_hermitian(weights) for outline in self._kinds)
-        product = matrix if norm == weights else self.matrix(norm)
-        stability, resonance = None, None
+        product = matrix if norm == weights else solver.sum(self.elements, norm)
+        stability, resonance, condition = None, None, self._condition
         try:
-            with _solved(matrix, hermitian, columns, magnitudes[:-1], assembled, factorizer) as (
-                solution,
-                solve,
-            ):
+            with solver.factorized(matrix, definite, scales[:-1]) as solve:
+                solution = solve(columns)
                 if waves:
-                    energy = self.matrix(moduli(weights))
-                    resonance, stability = find_resonance(solve, energy, product, self.is_real)
-                    condition = resonance.condition + self._condition
-                else:
-                    condition = inverse_norm(solve, magnitudes[:-1]) + self._condition
+                    energy = solver.sum(self.elements, moduli(weights))
+                    symmetric = energy.weights.dtype.kind != "c"
+                    resonance, stability = find_resonance(solve, energy, product, symmetric)
+                    condition += resonance.condition
+                elif estimate_condition:
+                    condition += inverse_norm(solve, scales[:-1])
                 if product is not matrix and not waves:
-                    stability = _inf_sup(matrix, solve, hermitian, product, factorizer)
+                    stability = inf_sup(solver, matrix, solve, hermitian, product)
         except np.linalg.LinAlgError:
             condition = np.inf
         if not condition < SINGULAR:
-            raise LmorError(
-                f"The problem is singular, or too close to it (condition number {condition:.1e}). "
-                "Check that a Dirichlet or Robin condition holds every part of the domain; for "
-                "waves, that the frequency is neither at a resonance nor too low for the mesh."
-            )
+            raise singular(condition)
+
         duals = [
-            (
-                np.append(z, 0.0),
-                abs(np.vdot(z, load)) ** 0.5,
-                (magnitudes[:-1] @ abs(z) ** 2) ** 0.5,
-            )
+            (np.append(z, 0.0), abs(np.vdot(z, load)) ** 0.5, (scales[:-1] @ abs(z) ** 2) ** 0.5)
             for z, load in zip(solution.T[1:], columns.T[1:], strict=True)
         ]
         coefficients = np.append(solution[:, 0], 1.0)
-        magnitude = float(np.sqrt(magnitudes @ np.abs(coefficients) ** 2))
-        if (rhs.any() or magnitudes[-1]) and not 1e-120 < magnitude < 1e120:
+        with np.errstate(over="ignore", invalid="ignore"):
+            values, energy_inside, magnitude_inside = self._in_bubbles(weights, load_weights)
+            magnitude = float(np.sqrt(scales @ np.abs(coefficients) ** 2 + magnitude_inside))
+        if (rhs.any() or scales[-1] or np.any(values)) and not 1e-120 < magnitude < 1e120:
             raise LmorError(
                 "The solution's energy is outside the range of floating point numbers; "
                 "rescale the loads and boundary values."
             )
-        # Subdomain by subdomain, so that round-off in one cannot hide the energy in another.
-        scales = (np.abs(norm) @ self._magnitudes) * np.abs(coefficients[self._rows]) ** 2
-        energies = product.energies(solution[:, 0]) - 4 * EPS * np.add.reduceat(
-            scales, self._starts
-        )
-        size = float(np.sqrt(energies.clip(min=0.0).sum()))
+        square, noise = self._squared_norm(product, norm, coefficients)
         return ReducedSolution(
-            coefficients, size, magnitude, condition, stability, resonance, duals
+            coefficients,
+            adjoint(self.loads) @ coefficients + values,
+            float(np.sqrt(square + energy_inside)),
+            noise,
+            magnitude,
+            condition,
+            stability,
+            resonance,
+            duals,
         )
 
+    def _squared_norm(
+        self, product: ElementSum, norm: Weights, coefficients: Array
+    ) -> tuple[float, float]:
+        """A lower bound, and the round-off allowed for.
 
-@contextmanager
-def _solved(
-    matrix: ElementSum,
-    hermitian: bool,
-    rhs: Array,
-    magnitudes: Array,
-    assembled: bool,
-    factorizer: Factorizer,
-) -> Iterator[tuple[Array, Solve]]:
-    """The solution, with a residual of the size of round-off, and the solve that gave it."""
-    root = np.sqrt(magnitudes + 1e-300)[:, None]
+        That is done subdomain by subdomain, so that the noise in one cannot hide another's energy.
+        """
+        own, images = coefficients[self._rows], 2 * (self._lift @ np.array(norm))
+        images[self._last] /= 2
+        parts = product.parts(coefficients[:-1, None])[:, 0]
+        images = images + np.insert(parts, self.elements.layout.starts[1:], 0.0)
+        noise = np.add.reduceat(
+            4 * EPS * (self._magnitudes @ np.abs(norm)) * abs(own) ** 2, self._first
+        )
+        energies = np.add.reduceat((own.conj() * images).real, self._first) - noise
+        return float(energies.clip(min=0.0).sum()), float(noise.sum())
 
-    def refined(solve: Solve) -> tuple[Array, bool]:
-        solution, residual = np.zeros_like(rhs), rhs
-        for _ in range(3):
-            solution = solution + solve(residual)
-            residual = rhs - matrix @ solution
-            left, size = (np.linalg.norm(x, axis=0) for x in (residual / root, root * solution))
-            if (left <= 2 * EPS * size).all():
-                return solution, True
-        return solution, False
+    def _in_bubbles(self, weights: Weights, load_weights: Weights) -> tuple[Array, float, float]:
+        """The bubbles' share of the functionals, of the energy and of the squared magnitude."""
+        if len(self._bubbles) == 0:
+            return np.zeros(self.loads.shape[1]), 0.0, 0.0
+        loads = np.array(load_weights)
+        values = self._bubbles @ loads / np.array(weights)[self._bubble_terms, None]
+        energies = np.abs(values[:, : len(loads)] @ loads.conj())
+        return values.sum(axis=0), float(energies.sum()), float(self._bubble_conditions @ energies)
 
-    with ExitStack() as resources:
-        good = False
-        with suppress(np.linalg.LinAlgError):
-            if not assembled:
-                solve = matrix.factorized()
-                solution, good = refined(solve)
-        if not good:  # as at a resonance of a cell or a front, whose unknowns then cannot go first
-            solve = resources.enter_context(factorizer.factorized(matrix.tocsr(), hermitian))
-            solution = refined(solve)[0]
-        yield solution, solve
-
-
-def _inf_sup(
-    matrix: Any,
-    solve: Solve,
-    hermitian: bool,
-    product: Any,
-    factorizer: Factorizer,
-    steps: int = 12,
-) -> float:
-    """The least singular value of a matrix in a product, from above, by inverse iteration."""
-    if matrix.shape[0] == 0:
-        return np.inf
-
-    def iterate(solve_adjoint: Solve) -> float:
-        vectors = np.random.default_rng(0).standard_normal((matrix.shape[0], 4))
-        for _ in range(steps):
-            vectors = vectors / np.sqrt(np.abs(column_products(vectors, product @ vectors)))
-            vectors = solve(product @ solve_adjoint(product @ vectors))
-        return float(np.abs(column_products(vectors, product @ vectors)).max() ** -0.25)
-
-    if hermitian:
-        return iterate(solve)
-    with factorizer.factorized(adjoint(matrix.tocsr()).tocsr(), False) as solve_adjoint:
-        return iterate(solve_adjoint)
+    def _added(self, rows: Array) -> Array:
+        """(size + 1, columns) the sum of the subdomains' rows."""
+        reduced = np.delete(rows, self._last, axis=0)
+        return np.vstack([self.elements.layout.scatter @ reduced, rows[self._last].sum(axis=0)])

@@ -1,6 +1,7 @@
 """The owners of subdomains, and the traffic between them."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 from mpi4py import MPI
 
@@ -35,3 +36,14 @@ def share_out(costs: Mapping[int, float], ranks: list[int]) -> dict[int, int]:
     centres = (np.cumsum(weights) - weights / 2) / weights.sum()
     groups = np.minimum((centres * len(ranks)).astype(int), len(ranks) - 1)
     return {label: ranks[group] for label, group in zip(labels, groups, strict=True)}
+
+
+def summed(comm: MPI.Intracomm, values: Any) -> Any:
+    """The sum of all ranks' arrays, which must agree in shape and type, on all ranks."""
+    if comm.size == 1:
+        return values
+    total = np.array(values, order="C")
+    flat = total.reshape(-1)
+    for start in range(0, len(flat), 2**26):  # MPI counts in 32 bits
+        comm.Allreduce(MPI.IN_PLACE, flat[start : start + 2**26])
+    return total

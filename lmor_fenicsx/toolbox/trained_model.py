@@ -63,7 +63,8 @@ class TrainedModel:
     def coefficients(self, parameters: Point = None) -> Array:
         """The reduced system's solution, (size,)."""
         weights, load_weights = self.assembled.weights(parameters)
-        return self._system.solve(weights, load_weights, weights).coefficients[:-1]
+        system = self._system
+        return system.solve(system.solver, weights, load_weights, weights).coefficients[:-1]
 
     def solve(self, parameters: Point = None) -> Array:
         """The reduced solution as a global vector, to compare with `assembled.solve`."""

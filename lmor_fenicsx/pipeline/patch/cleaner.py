@@ -82,7 +82,8 @@ class Cleaner:
         with together(comm):
             for k, ((weights, load_weights, norm), tol) in cases[comm.rank :: comm.size]:
                 with suppress(LmorError):  # an edit may have made an old parameter singular
-                    solution = self._spaces.system.solve(weights, load_weights, norm)
+                    system = self._spaces.system
+                    solution = system.solve(system.solver, weights, load_weights, norm)
                     if size := solution.norm or solution.magnitude:
                         mine[k] = solution.coefficients / size, norm, tol
         return [solved for _, solved in sorted(merged(comm, mine).items())]

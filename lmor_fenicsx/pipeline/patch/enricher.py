@@ -16,7 +16,7 @@ from lmor_fenicsx.linalg.factorization import Factorizer
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.pipeline.patch.operators import Operators
 from lmor_fenicsx.pipeline.patch.spaces import Spaces
-from lmor_fenicsx.reduced.reduced_system import ReducedSystem
+from lmor_fenicsx.reduced.projected_system import ProjectedSystem
 from lmor_fenicsx.runtime.exchange import exchange
 from lmor_fenicsx.runtime.stage import located
 from lmor_fenicsx.training.interface import create_vectors
@@ -132,7 +132,7 @@ def _joined(patch: Patch, traces: dict[int, Array]) -> Array:
 
 
 def _coupled_trace(
-    system: ReducedSystem,
+    system: ProjectedSystem,
     problem: LocalProblem,
     scale: float,
     functions: dict[int, Array],

@@ -33,6 +33,7 @@ from lmor_fenicsx.pipeline.patch.outputs import Outputs
 from lmor_fenicsx.pipeline.patch.spaces import Spaces
 from lmor_fenicsx.pipeline.plan import Planner, TrainingPlan
 from lmor_fenicsx.reduced.reduced_system import LARGE_SYSTEM, ReducedSolution
+from lmor_fenicsx.reduced.solvers import TreeSolver
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.context import Context
 from lmor_fenicsx.runtime.exchange import merged
@@ -153,13 +154,13 @@ class PatchMethod:
         with together(comm), context.factorizer.shared_over(comm if shared else MPI.COMM_SELF):
             for k in context.progress(numbers[comm.rank * count :][:count], "sweep"):
                 mine[k] = system.solve(
+                    TreeSolver(context.factorizer, assembled=True) if shared else system.solver,
                     requests[k].weights,
                     requests[k].load_weights,
                     self._norm(requests[k]),
                     waves=plan.norm.is_for_waves,
                     further=adjoint(outputs[:, :-1]) if bounded else None,
-                    assembled=shared,
-                    factorizer=context.factorizer,
+                    definite=plan.norm.is_energy,
                 )
         return merged(comm, mine)
 

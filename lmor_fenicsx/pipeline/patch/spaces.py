@@ -16,7 +16,7 @@ from lmor_fenicsx.options import thesis_value
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.pipeline.patch.operators import Operators, single
 from lmor_fenicsx.pipeline.plan import TrainingPlan
-from lmor_fenicsx.reduced.reduced_system import ReducedSystem
+from lmor_fenicsx.reduced.projected_system import ProjectedSystem
 from lmor_fenicsx.runtime.stage import Stage, key_of
 from lmor_fenicsx.training.cell_transfer import train_cell
 from lmor_fenicsx.training.cells import CellSpace, Projection, create_cell_space, is_exact
@@ -58,7 +58,7 @@ class Spaces:
         system: The reduced system on the current spaces.
     """
 
-    system: ReducedSystem
+    system: ProjectedSystem
 
     def __init__(self, operators: Operators) -> None:
         self._operators = operators
@@ -121,7 +121,7 @@ class Spaces:
                     entity: labels[entity].count if entity in labels else size
                     for entity, size in operators.topology.sizes.items()
                 }
-                self.system = ReducedSystem(
+                self.system = ProjectedSystem(
                     dict(sorted(operators.outlines.items())), sizes, projections, known
                 )
 

@@ -1,0 +1,310 @@
+// The numeric kernels of fronts.c for one scalar type T.
+
+// Eliminates the first k unknowns of the n x n matrix F, which is stored by columns. A definite F
+// has its lower triangle only. Otherwise rows are exchanged among the first k; L's diagonal, which
+// is 1, records the exchanges, and `upper` receives the n x k conjugate transpose of U.
+static int NAME(eliminate)(T *F, int n, int k, T *upper, int *pivots) {
+    int m = n - k, info = 0;
+    T one = 1, minus = -1, *rest = F + (size_t)k * n + k;
+    double real_one = 1, real_minus = -1;
+    if (k == 0) return 0;
+    if (!upper && (size_t)k * n * n <= SMALL_FRONT) {
+        for (int j = 0; j < n; j++) {
+            T *restrict column = F + j * n;
+            for (int p = 0; p < k && p < j; p++) {
+                const T *restrict done = F + p * n;
+                T factor = CONJ(done[j]);
+                for (int i = j; i < n; i++) column[i] -= factor * done[i];
+            }
+            if (j >= k) continue;
+            if (!(creal(column[j]) > 0)) return 1;
+            double root = sqrt(creal(column[j])), inverse = 1 / root;
+            column[j] = root;
+            for (int i = j + 1; i < n; i++) column[i] *= inverse;
+        }
+    } else if (!upper) {
+        BLAS(POTRF)("L", &k, F, &n, &info);
+        if (info || m == 0) return info;
+        BLAS(TRSM)("R", "L", "C", "N", &m, &k, &one, F, &n, F + k, &n);
+        BLAS(HERK)("L", "N", &m, &k, &real_minus, F + k, &n, &real_one, rest, &n);
+    } else {
+        BLAS(GETRF)(&k, &k, F, &n, pivots, &info);
+        if (info) return info;
+        T *right = F + (size_t)k * n;
+        for (int j = 0; j < m; j++)
+            for (int i = 0; i < k; i++) SWAP(right[(size_t)j * n + i], right[(size_t)j * n + pivots[i] - 1]);
+        if (m) {
+            BLAS(TRSM)("L", "L", "N", "U", &k, &m, &one, F, &n, right, &n);
+            BLAS(TRSM)("R", "U", "N", "N", &m, &k, &one, F, &n, F + k, &n);
+            BLAS(GEMM)("N", "N", &m, &m, &k, &minus, F + k, &n, right, &n, &one, rest, &n);
+        }
+        for (size_t j = 0; j < (size_t)k; j++) {
+            for (size_t i = 0; i < (size_t)n; i++) upper[j * n + i] = i < j ? 0 : CONJ(F[i * n + j]);
+            F[j * n + j] = pivots[j] - 1;
+        }
+    }
+    return 0;
+}
+
+static void NAME(clear)(T *F, size_t n, int definite) {
+    if (!definite || n < 64) memset(F, 0, n * n * sizeof(T));
+    else for (size_t j = 0; j < n; j++) {
+        // From the top of a block of rows, since LAPACK may read the diagonal blocks whole.
+        size_t top = j < 32 ? 0 : j - 32;
+        memset(F + j * n + top, 0, (n - top) * sizeof(T));
+    }
+}
+
+// Adds the Schur complement that front c has left in its matrix to its parent's matrix F.
+static void NAME(extend_add)(T *F, size_t n, const Fronts *tree, int c, const T *child,
+                             const int *position, int *place, int definite) {
+    size_t size = tree->starts[c + 1] - tree->starts[c], k = tree->widths[c], m = size - k;
+    const int *rows = tree->rows + tree->starts[c] + k;
+    for (size_t i = 0; i < m; i++) place[i] = position[rows[i]];
+    for (size_t j = 0; j < m; j++) {
+        T *restrict column = F + place[j] * n;
+        const T *restrict given = child + (k + j) * size + k;
+        for (size_t i = definite ? j : 0; i < m; i++) column[place[i]] += given[i];
+    }
+}
+
+static int NAME(factorize_sparse)(const Fronts *tree, const int *parents, int size,
+                                  const int *indptr, const int *indices, const T *values,
+                                  const T *transposed, T *lower, T *upper, T *schur) {
+    int count = tree->count, status = 0, definite = !upper;
+    int *position = malloc((2 * (size_t)size + 2 * count + 1) * sizeof(int));
+    T **held = calloc(count, sizeof(T *));
+    if (!position || !held) return free(position), free(held), OUT_OF_MEMORY;
+    int *place = position + size, *first = place + size, *next = first + count;
+    for (int i = 0; i < size; i++) position[i] = -1;
+    link_children(count, parents, first, next);
+    for (int f = 0; f < count && !status; f++) {
+        size_t n = tree->starts[f + 1] - tree->starts[f], k = tree->widths[f];
+        const int *rows = tree->rows + tree->starts[f];
+        int last = f == count - 1;  // it has the unknowns that are kept, and eliminates none
+        T *F = last ? schur : (held[f] = malloc(n * n * sizeof(T)));
+        if (!F) { status = OUT_OF_MEMORY; break; }
+        NAME(clear)(F, n, definite);
+        for (size_t i = 0; i < n; i++) position[rows[i]] = i;
+        for (size_t j = 0; j < (last ? n : k); j++)
+            for (int e = indptr[rows[j]]; e < indptr[rows[j] + 1]; e++) {
+                int i = position[indices[e]];
+                if (i < (int)j) continue;
+                F[j * n + i] = definite ? CONJ(values[e]) : transposed[e];
+                if (!definite) F[i * n + j] = values[e];
+            }
+        for (int c = first[f]; c >= 0; c = next[c]) {
+            NAME(extend_add)(F, n, tree, c, held[c], position, place, definite);
+            free(held[c]), held[c] = NULL;
+        }
+        for (size_t i = 0; i < n; i++) position[rows[i]] = -1;
+        T *own = definite ? NULL : upper + tree->offsets[f];
+        if (NAME(eliminate)(F, n, k, own, place)) status = BREAKDOWN;
+        for (size_t j = 0; j < k; j++) {
+            T *column = lower + tree->offsets[f] + j * n;
+            memset(column, 0, j * sizeof(T));
+            memcpy(column + j, F + j * n + j, (n - j) * sizeof(T));
+        }
+        if (last && definite)
+            for (size_t j = 0; j < n; j++) {
+                F[j * n + j] = creal(F[j * n + j]);
+                for (size_t i = j + 1; i < n; i++) F[i * n + j] = CONJ(F[j * n + i]);
+            }
+    }
+    for (int f = 0; f < count; f++) free(held[f]);
+    return free(position), free(held), status;
+}
+
+// Row i of element e, with its terms weighted and added up.
+static void NAME(element_row)(const Elements *sum, const T *weights, size_t e, size_t i,
+                              T *restrict row) {
+    size_t n = sum->starts[e + 1] - sum->starts[e];
+    memset(row, 0, n * sizeof(T));
+    for (size_t q = 0, at = e * sum->terms; q < (size_t)sum->terms; q++, at++) {
+        if (!sum->addresses[at] || weights[q] == 0) continue;
+        T weight = weights[q];
+        if (sum->is_complex[at]) {
+            const T *restrict given = (const T *)sum->addresses[at] + i * sum->strides[at];
+            for (size_t j = 0; j < n; j++) row[j] += weight * given[j];
+        } else {
+            const double *restrict given = (const double *)sum->addresses[at] + i * sum->strides[at];
+            for (size_t j = 0; j < n; j++) row[j] += weight * given[j];
+        }
+    }
+}
+
+static int NAME(factorize_elements)(const Fronts *tree, const int *parents, const int *elements,
+                                    const Elements *sum, const T *weights, int size,
+                                    const int64_t *uppers, char *stale) {
+    int count = tree->count, status = 0, definite = !uppers;
+    int *position = malloc((2 * (size_t)size + 2 * count + 1) * sizeof(int));
+    T *row = malloc((size + 1) * sizeof(T));
+    if (!position || !row) return free(position), free(row), OUT_OF_MEMORY;
+    int *place = position + size, *first = place + size, *next = first + count;
+    link_children(count, parents, first, next);
+    for (int f = 0; f < count && !status; f++) {
+        if (!stale[f]) continue;
+        size_t n = tree->starts[f + 1] - tree->starts[f];
+        T *F = PANEL(NULL, tree->offsets[f]);
+        NAME(clear)(F, n, definite);
+        for (size_t i = 0; i < n; i++) position[tree->rows[tree->starts[f] + i]] = i;
+        if (elements[f] >= 0) {
+            for (size_t i = 0; i < n; i++) place[i] = position[sum->rows[sum->starts[elements[f]] + i]];
+            for (size_t i = 0; i < n; i++) {
+                NAME(element_row)(sum, weights, elements[f], i, row);
+                if (definite) for (size_t j = 0; j < n; j++) F[place[i] * n + place[j]] = CONJ(row[j]);
+                else for (size_t j = 0; j < n; j++) F[place[j] * n + place[i]] = row[j];
+            }
+        }
+        for (int c = first[f]; c >= 0; c = next[c])
+            NAME(extend_add)(F, n, tree, c, PANEL(NULL, tree->offsets[c]), position, place, definite);
+        T *upper = definite ? NULL : PANEL(NULL, uppers[f]);
+        if (NAME(eliminate)(F, n, tree->widths[f], upper, place)) status = BREAKDOWN;
+        else stale[f] = 0;
+    }
+    return free(position), free(row), status;
+}
+
+// For each element, its matrix times its rows of x. Vectors are stored one after the other here.
+static int NAME(multiply_elements)(const Elements *sum, const T *weights, int columns,
+                                   const T *x, T *y) {
+    size_t total = sum->starts[sum->count];
+    T *row = malloc((tallest(sum->count, sum->starts) + 1) * sizeof(T));
+    if (!row) return OUT_OF_MEMORY;
+    for (int e = 0; e < sum->count; e++) {
+        size_t start = sum->starts[e], n = sum->starts[e + 1] - start;
+        for (size_t i = 0; i < n; i++) {
+            NAME(element_row)(sum, weights, e, i, row);
+            for (int c = 0; c < columns; c++) {
+                T dot = 0;
+                for (size_t j = 0; j < n; j++) dot += row[j] * x[c * total + start + j];
+                y[c * total + start + i] = dot;
+            }
+        }
+    }
+    return free(row), 0;
+}
+
+static inline void NAME(forward_column)(const T *restrict P, size_t n, size_t k, int unit,
+                                        T *restrict w) {
+    size_t j = 0;
+    for (; j + 4 <= k; j += 4) {
+        const T *a = P + j * n, *b = a + n, *c = b + n, *d = c + n;
+        T w0 = w[j], w1, w2, w3;
+        if (!unit) w0 *= 1 / creal(a[j]);
+        w1 = w[j + 1] - a[j + 1] * w0;
+        if (!unit) w1 *= 1 / creal(b[j + 1]);
+        w2 = w[j + 2] - a[j + 2] * w0 - b[j + 2] * w1;
+        if (!unit) w2 *= 1 / creal(c[j + 2]);
+        w3 = w[j + 3] - a[j + 3] * w0 - b[j + 3] * w1 - c[j + 3] * w2;
+        if (!unit) w3 *= 1 / creal(d[j + 3]);
+        w[j] = w0, w[j + 1] = w1, w[j + 2] = w2, w[j + 3] = w3;
+        for (size_t i = j + 4; i < n; i++) w[i] -= a[i] * w0 + b[i] * w1 + c[i] * w2 + d[i] * w3;
+    }
+    for (; j < k; j++) {
+        const T *a = P + j * n;
+        T w0 = unit ? w[j] : (w[j] *= 1 / creal(a[j]));
+        for (size_t i = j + 1; i < n; i++) w[i] -= a[i] * w0;
+    }
+}
+
+static inline void NAME(backward_column)(const T *restrict P, size_t n, size_t k, T *restrict w) {
+    for (; k >= 4; k -= 4) {
+        size_t j = k - 4;
+        const T *a = P + j * n, *b = a + n, *c = b + n, *d = c + n;
+        T s0 = w[j], s1 = w[j + 1], s2 = w[j + 2], s3 = w[j + 3];
+        for (size_t i = k; i < n; i++) {
+            s0 -= CONJ(a[i]) * w[i], s1 -= CONJ(b[i]) * w[i];
+            s2 -= CONJ(c[i]) * w[i], s3 -= CONJ(d[i]) * w[i];
+        }
+        w[j + 3] = s3 = s3 * CONJ(1 / d[j + 3]);
+        w[j + 2] = s2 = (s2 - CONJ(c[j + 3]) * s3) * CONJ(1 / c[j + 2]);
+        w[j + 1] = s1 = (s1 - CONJ(b[j + 3]) * s3 - CONJ(b[j + 2]) * s2) * CONJ(1 / b[j + 1]);
+        s0 -= CONJ(a[j + 3]) * s3 + CONJ(a[j + 2]) * s2 + CONJ(a[j + 1]) * s1;
+        w[j] = s0 * CONJ(1 / a[j]);
+    }
+    while (k--) {
+        const T *a = P + k * n;
+        T s = w[k];
+        for (size_t i = k + 1; i < n; i++) s -= CONJ(a[i]) * w[i];
+        w[k] = s * CONJ(1 / a[k]);
+    }
+}
+
+// x has r columns and is stored by rows, so a front's rows of it are an r x n matrix for BLAS.
+static int NAME(forward)(const Fronts *tree, const T *base, int unit, T *x, int r) {
+    T one = 1, minus = -1, *w = malloc((tallest(tree->count, tree->starts) * r + 1) * sizeof(T));
+    if (!w) return OUT_OF_MEMORY;
+    for (int f = 0; f < tree->count; f++) {
+        int n = tree->starts[f + 1] - tree->starts[f], k = tree->widths[f], m = n - k;
+        const int *rows = tree->rows + tree->starts[f];
+        const T *P = PANEL(base, tree->offsets[f]);
+        if (k == 0) continue;
+        for (int j = 0; unit && j < k; j++) {
+            size_t other = rows[(int)creal(P[(size_t)j * n + j])];
+            for (int c = 0; c < r; c++) SWAP(x[(size_t)rows[j] * r + c], x[other * r + c]);
+        }
+        if (r <= FEW_COLUMNS) {
+            for (int c = 0; c < r; c++) {
+                for (int i = 0; i < n; i++) w[i] = x[(size_t)rows[i] * r + c];
+                NAME(forward_column)(P, n, k, unit, w);
+                for (int i = 0; i < n; i++) x[(size_t)rows[i] * r + c] = w[i];
+            }
+            continue;
+        }
+        for (size_t i = 0; i < (size_t)n; i++) memcpy(w + i * r, x + (size_t)rows[i] * r, r * sizeof(T));
+        BLAS(TRSM)("R", "L", "T", unit ? "U" : "N", &r, &k, &one, P, &n, w, &r);
+        if (m) BLAS(GEMM)("N", "T", &r, &m, &k, &minus, w, &r, P + k, &n, &one, w + (size_t)k * r, &r);
+        for (size_t i = 0; i < (size_t)n; i++) memcpy(x + (size_t)rows[i] * r, w + i * r, r * sizeof(T));
+    }
+    return free(w), 0;
+}
+
+static int NAME(backward)(const Fronts *tree, const T *base, T *x, int r) {
+    T one = 1, minus = -1, *w = malloc((tallest(tree->count, tree->starts) * r + 1) * sizeof(T));
+    if (!w) return OUT_OF_MEMORY;
+    for (int f = tree->count - 1; f >= 0; f--) {
+        int n = tree->starts[f + 1] - tree->starts[f], k = tree->widths[f], m = n - k;
+        const int *rows = tree->rows + tree->starts[f];
+        const T *P = PANEL(base, tree->offsets[f]);
+        if (k == 0) continue;
+        if (r <= FEW_COLUMNS) {
+            if (base && f >= 2) {  // processors foresee a walk backwards through small panels badly
+                const char *ahead = (const char *)(base + tree->offsets[f - 2]);
+                const char *end = (const char *)(base + tree->offsets[f - 1]);
+                for (const char *line = end - ahead > 8192 ? end - 8192 : ahead; line < end; line += 64)
+                    __builtin_prefetch(line);
+            }
+            for (int c = 0; c < r; c++) {
+                for (int i = 0; i < n; i++) w[i] = x[(size_t)rows[i] * r + c];
+                NAME(backward_column)(P, n, k, w);
+                for (int i = 0; i < k; i++) x[(size_t)rows[i] * r + c] = w[i];
+            }
+            continue;
+        }
+        for (size_t i = 0; i < (size_t)n; i++)
+            for (int c = 0; c < r; c++) w[i * r + c] = CONJ(x[(size_t)rows[i] * r + c]);
+        if (m) BLAS(GEMM)("N", "N", &r, &k, &m, &minus, w + (size_t)k * r, &r, P + k, &n, &one, w, &r);
+        BLAS(TRSM)("R", "L", "N", "N", &r, &k, &one, P, &n, w, &r);
+        for (size_t i = 0; i < (size_t)k; i++)
+            for (int c = 0; c < r; c++) x[(size_t)rows[i] * r + c] = CONJ(w[i * r + c]);
+    }
+    return free(w), 0;
+}
+
+// y = K x, for the square blocks of K, stored by rows one after the other. x and y are as above.
+static void NAME(multiply_blocks)(int count, const int *sizes, const T *K, const T *x, T *y, int r) {
+    T one = 1, zero = 0;
+    for (int b = 0; b < count; b++) {
+        int n = sizes[b];
+        if (r > FEW_COLUMNS) BLAS(GEMM)("N", "N", &r, &n, &n, &one, x, &r, K, &n, &zero, y, &r);
+        else for (size_t i = 0; i < (size_t)n; i++)
+            for (int c = 0; c < r; c++) {
+                T dot = 0;
+                if (r == 1) for (int j = 0; j < n; j++) dot += K[i * n + j] * x[j];
+                else for (int j = 0; j < n; j++) dot += K[i * n + j] * x[j * r + c];
+                y[i * r + c] = dot;
+            }
+        K += (size_t)n * n, x += (size_t)n * r, y += (size_t)n * r;
+    }
+}
