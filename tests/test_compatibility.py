@@ -82,6 +82,16 @@ def test_the_thesis_method_recomputes_nothing_on_local_meshes(folder):
     local_models.check(frozen.conduction, solution, 1e-3)
 
 
+@pytest.mark.parametrize(("load", "was_right"), [(1.0, True), (1e24, False)])
+def test_what_a_large_load_spoilt_is_recomputed(folder, load, was_right):
+    model, store = frozen.loaded(load), Watched(folder)
+    solution = model.problem((2, 1), store=store, options=lmor.Options(**frozen.THESIS)).solve()
+    assert solution.certified and model.true_error(solution) < 1e-10
+    assert solution.work.assemblies == 0
+    spoilt = {"Condensed", "Vectors", "Constants", "PatchResidual"}
+    assert spoilt & store.written == (set() if was_right else spoilt)
+
+
 def test_the_default_options_are_not_misled(folder):
     model, arguments = frozen.parametric()
     solution = model.problem(**arguments, store=folder).solve(frozen.POINT, tol=frozen.TOL)

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from lmor_fenicsx.linalg.dense import SHIFT, Array
+from lmor_fenicsx.linalg.scaling import round_off_scales
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.runtime.records import record
 
@@ -71,7 +72,7 @@ class Block:
     Attributes:
         outline: The sizes.
         matrices: (n + 1, n + 1) for each term of `a`, then for the product; None where zero.
-        diagonals: (matrices, n + 1) `Σ |A_ii| |φ_i|²` for each function, the scale of round-off.
+        diagonals: (matrices, n + 1) `Σ |A_ii| |φ_i|²` for each function.
         loads: (n + 1, terms of `L`).
         points: (shared, 3) positions of the shared unknowns.
         kinds: (shared,) the component that each evaluates; negative if it is no point value.
@@ -94,9 +95,16 @@ class Block:
         parts = [w * m for w, m in zip(weights, self.matrices, strict=True) if w and m is not None]
         return sum(parts[1:], parts[0]) if parts else scipy.sparse.csr_array((size, size))
 
+    @cached_property
+    def scales(self) -> Array:
+        """(matrices, n + 1) the scale of round-off: `diagonals`, raised where too small."""
+        pairs = zip(self.matrices, self.diagonals, strict=True)
+        scales = np.array([d if A is None else round_off_scales(A, d) for A, d in pairs])
+        return self.diagonals if np.array_equal(scales, self.diagonals) else scales
+
     def diagonal(self, weights: Weights) -> Array:
         """The scale of round-off in that combination, function by function."""
-        return np.abs(weights) @ self.diagonals
+        return np.abs(weights) @ self.scales
 
     def shifted(self, weights: Weights) -> Any:
         """The combination with the shift that makes an energy definite."""

@@ -31,7 +31,7 @@ class Wirebasket:
     Attributes:
         step: (shared, shared) the sparse, nilpotent `X`.
         unity: (shared,) for each maximal entity, its function of the partition of unity.
-        diagonals: (terms, shared) the moduli of the matrices' diagonals.
+        diagonals: (terms, shared) the block's `scales`: as a rule, the matrices' diagonals.
     """
 
     step: Any
@@ -54,7 +54,7 @@ def create_wirebasket(block: Block, basic: bool = False) -> Wirebasket:
         ones = np.zeros(outline.shared)
         ones[outline.slices[entity]] = 1.0
         unity[entity] = extend(spread, ones)
-    return Wirebasket(step, unity, block.diagonals[:, outline.interior : -1].copy())
+    return Wirebasket(step, unity, block.scales[:, outline.interior : -1].copy())
 
 
 def extend(step: Any, parts: Array) -> Array:

@@ -122,7 +122,7 @@ class CellFunctionals:
     def _expansion(self, norm: Weights) -> tuple[Array, Array]:
         """The interior part of `Z` in a basis. Energies with like diagonals share one."""
         block, interior = self._block, self._block.outline.interior
-        own, common = block.diagonal(norm)[:interior], block.diagonals[:, :interior].sum(axis=0)
+        own, common = block.diagonal(norm)[:interior], block.scales[:, :interior].sum(axis=0)
         if self._exact:  # the extensions solve the equation there, so their columns are zero
             n, cells = self._space.functions.shape[1], self._space.projection.cells
             used = np.r_[n - 1 - cells : n - 1, n : self._count]

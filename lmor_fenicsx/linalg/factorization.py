@@ -23,6 +23,7 @@ from lmor_fenicsx.linalg.dense import (
     try_cholesky,
 )
 from lmor_fenicsx.linalg.mumps import COMPLEX_BUILD, Mumps, has_schur
+from lmor_fenicsx.linalg.scaling import equilibrated
 from lmor_fenicsx.linalg.team import SharedFactor, dismiss, serve
 
 type Solve = Callable[[Array], Array]
@@ -94,20 +95,35 @@ class Factorizer:
         Returns:
             The dense Schur complement, and whether the block eliminated is positive definite.
         """
-        keep = matrix.shape[0] - interior
-        is_complex = np.iscomplexobj(matrix)
+        scaled, scales = equilibrated(matrix, interior)
+        found = None
         if interior > DENSE_SIZE and has_schur():
-            if is_complex and not COMPLEX_BUILD:
-                real, symmetric, sign = _real_form(matrix, hermitian)
-                with closing(Mumps(real, symmetric, keep=2 * keep)) as factor:
-                    schur, negative = factor.schur_complement(), factor.negative_pivots
-                return schur[::2, ::2] + 1j * sign * schur[1::2, ::2], hermitian and negative == 0
-            with closing(Mumps(matrix, _is_symmetric(matrix, hermitian), keep=keep)) as factor:
-                schur, negative = factor.schur_complement(), factor.negative_pivots
-            definite = hermitian and (
-                self.is_definite(matrix[:interior, :interior]) if COMPLEX_BUILD else negative == 0
-            )
-            return (schur if is_complex else schur.real), definite
+            found = self._schur_by_mumps(scaled, interior, hermitian)
+        schur, definite = found or self._schur_by_solves(scaled, interior, hermitian)
+        with np.errstate(over="ignore"):  # a load's energy may be out of range, and is then refused
+            return schur / scales[interior:, None] / scales[interior:], definite
+
+    def _schur_by_mumps(
+        self, matrix: Any, interior: int, hermitian: bool
+    ) -> tuple[Array, bool] | None:
+        """By a partial factorization; None if that has replaced a pivot."""
+        keep, is_complex = matrix.shape[0] - interior, np.iscomplexobj(matrix)
+        if as_real := is_complex and not COMPLEX_BUILD:
+            given, symmetric, sign = _real_form(matrix, hermitian)
+        else:
+            given, symmetric = matrix, _is_symmetric(matrix, hermitian)
+        with closing(Mumps(given, symmetric, keep=2 * keep if as_real else keep)) as factor:
+            if factor.replaced_pivots:
+                return None
+            schur, negative = factor.schur_complement(), factor.negative_pivots
+        definite = hermitian and (
+            self.is_definite(matrix[:interior, :interior]) if COMPLEX_BUILD else negative == 0
+        )
+        if as_real:
+            return schur[::2, ::2] + 1j * sign * schur[1::2, ::2], definite
+        return (schur if is_complex else schur.real), definite
+
+    def _schur_by_solves(self, matrix: Any, interior: int, hermitian: bool) -> tuple[Array, bool]:
         block = matrix[:interior, :interior]
         with self.factorized(block, hermitian) as solve:
             extension = solve(matrix[:interior, interior:].toarray())

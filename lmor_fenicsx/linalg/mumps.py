@@ -99,6 +99,14 @@ class Mumps:
         """The number of negative eigenvalues of a symmetric matrix, on a real PETSc."""
         return int(self._factor.getMumpsInfog(12))
 
+    @property
+    def replaced_pivots(self) -> int:
+        """The small pivots that MUMPS changed, since none can be delayed into a Schur complement.
+
+        It reports success all the same, and the result is then that of another matrix.
+        """
+        return int(self._factor.getMumpsInfog(25))
+
     def solve(self, rhs: Array) -> Array:
         """Solve for this rank's rows of the right-hand sides, of shape (rows, columns)."""
         sizes = (self._sizes, (PETSc.DECIDE, rhs.shape[1]))

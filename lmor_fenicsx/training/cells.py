@@ -26,7 +26,7 @@ class Projection:
     Attributes:
         matrices: (n, n) for each term; None where the block's is zero.
         loads: (n, load terms).
-        magnitudes: (terms, n) `Σ |A_ii| |φ_i|²` for each function, the scale of its round-off.
+        magnitudes: (terms, n) `Σ s_i |φ_i|²` for each function, with the block's `scales` s.
         cells: The number of cell functions.
         condition: The scaled condition number of the interior, at its worst in training.
         tol: The greedy's tolerance; 0 if the interior is solved exactly at every parameter.
@@ -163,7 +163,7 @@ def solve_cell(
 def _project(
     block: Block, functions: Array, cells: int, condition: float, tol: float
 ) -> Projection:
-    matrices, magnitudes = [], block.diagonals @ np.abs(functions) ** 2
+    matrices, magnitudes = [], block.scales @ np.abs(functions) ** 2
     for term, matrix in enumerate(block.matrices):
         projected = None if matrix is None else adjoint(functions) @ (matrix @ functions)
         if projected is not None and block.outline.hermitian[term]:

@@ -59,7 +59,7 @@ def enrich(
         functions = spaces.cells.results[label].functions[start:-1]
         return functions if coupled else functions @ coefficients[system.places[label]]
 
-    problems = operators.passing_problems(patches, mine, weights)
+    problems = operators.temporary_problems(patches, mine, weights)
     wirebaskets = operators.wirebaskets.fetch(label for p in mine for label in p.subdomains)
     routes = {(enriched.owner(p.subdomains), d) for p in patches for d in p.subdomains}
     traces = dict(

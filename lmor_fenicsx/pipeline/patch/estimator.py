@@ -21,13 +21,12 @@ from lmor_fenicsx.estimation.splitting import gram_norms, stable_norms
 from lmor_fenicsx.linalg.dense import Array, adjoint
 from lmor_fenicsx.options import thesis_value
 from lmor_fenicsx.parameters import Weights
-from lmor_fenicsx.pipeline.patch.operators import Directed, Operators, first
+from lmor_fenicsx.pipeline.patch.operators import Operators
 from lmor_fenicsx.pipeline.patch.outputs import Outputs
 from lmor_fenicsx.pipeline.patch.spaces import Spaces
+from lmor_fenicsx.pipeline.patch.subdomains import Directed, DirectedPatch, first
 from lmor_fenicsx.pipeline.plan import PRODUCT, TrainingPlan
 from lmor_fenicsx.runtime.stage import Stage, key_of
-
-type DirectedPatch = tuple[Entity, Weights]
 
 _BOUNDS: dict[str, Callable[..., Bound]] = {
     "computed": localized_bound,
@@ -54,17 +53,22 @@ class Estimator:
         patches = operators.topology.patches
         references = plan.references
 
-        def token(label: int) -> tuple[str, str, str]:
+        def inputs(label: int, *condensed: Weights) -> tuple[str, str, str]:
             outputs = self._outputs.keys[label] if self._fed(plan, label) else ""
-            return operators.blocks.keys[label], spaces.cells.summaries[label].token, outputs
+            (block,) = operators.keys((label,), condensed)
+            return block, spaces.cells.summaries[label].token, outputs
 
         def cell_keys(label: int) -> dict[Directed, str]:
             units = operators.distinct((label,), references)
-            return {(label, unit): key_of("cell residual", token(label), unit) for unit in units}
+            return {(label, unit): key_of("cell residual", inputs(label), unit) for unit in units}
 
         def patch_keys(name: Entity) -> dict[DirectedPatch, str]:
-            items = [(name, unit) for unit in operators.distinct(name, references)]
-            return {item: key_of("patch residual", item, [*map(token, name)]) for item in items}
+            return {
+                (name, unit): key_of(
+                    "patch residual", (name, unit), [inputs(d, each) for d in name]
+                )
+                for unit, each in operators.distinct(name, references).items()
+            }
 
         def prepare_cells(_: list[Directed]) -> Callable[[Directed], CellResidual]:
             @lru_cache(maxsize=1)  # a subdomain's items come one after the other

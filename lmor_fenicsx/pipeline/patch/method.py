@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from itertools import compress, islice
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from lmor_fenicsx.decomposition.block import Block, BlockSource
 from lmor_fenicsx.enrichment.marking import doerfler
 from lmor_fenicsx.estimation.bound import Bound
+from lmor_fenicsx.estimation.condition import check_condition
 from lmor_fenicsx.estimation.pollution import with_pollution
 from lmor_fenicsx.linalg.dense import Array, adjoint, times
 from lmor_fenicsx.parameters import Weights, product_alone
@@ -26,11 +28,13 @@ from lmor_fenicsx.pipeline.loop import (
     shares,
 )
 from lmor_fenicsx.pipeline.patch.cleaner import Cleaner
+from lmor_fenicsx.pipeline.patch.conditions import PatchConditions
 from lmor_fenicsx.pipeline.patch.enricher import enrich
 from lmor_fenicsx.pipeline.patch.estimator import Estimator
-from lmor_fenicsx.pipeline.patch.operators import Operators, single
+from lmor_fenicsx.pipeline.patch.operators import Operators
 from lmor_fenicsx.pipeline.patch.outputs import Outputs
 from lmor_fenicsx.pipeline.patch.spaces import Spaces
+from lmor_fenicsx.pipeline.patch.subdomains import single
 from lmor_fenicsx.pipeline.plan import Planner, TrainingPlan
 from lmor_fenicsx.reduced.reduced_system import LARGE_SYSTEM, ReducedSolution
 from lmor_fenicsx.reduced.solvers import TreeSolver
@@ -55,6 +59,7 @@ class PatchMethod:
         self._planner = Planner(operators, has_product)
         self._outputs = Outputs(operators, self.spaces)
         self._estimator = Estimator(operators, self.spaces, self._outputs)
+        self._conditions = PatchConditions(operators)
         self._cleaner = Cleaner(operators, self.spaces)
         self._seen: dict[int, str] = {}
         self._training_tol, self._may_clean = 0.0, False
@@ -125,6 +130,10 @@ class PatchMethod:
         attempts = {}
         self._estimator.prepare(plan, list(groups))
         for reference, group in groups.items():
+            conditions = self._patch_conditions(reference, [requests[k] for k in group])
+            for k, condition in zip(group, conditions, strict=True):
+                solutions[k] = replace(solutions[k], condition=solutions[k].condition + condition)
+                check_condition(solutions[k].condition)
             bounds = self._bounds(plan, reference, [(requests[k], solutions[k]) for k in group])
             # One rank judges, so that round-off cannot send the ranks different ways.
             for k, (bound, duals) in zip(group, context.comm.bcast(bounds), strict=True):
@@ -140,6 +149,14 @@ class PatchMethod:
                     output_errors(solution, bound, duals, rows),
                 )
         return attempts
+
+    def _patch_conditions(self, reference: Weights, requests: Sequence[Request]) -> list[float]:
+        """What each request's condition number lacks; 0 where no certificate rests on it."""
+        plan = self._plan
+        if not plan.norm.is_energy and self._context.options.coercivity is None:
+            return [0.0] * len(requests)
+        norms = [plan.norm.of(request.weights) for request in requests]
+        return self._conditions.worst(plan, reference, norms, self.spaces.cells.summaries)
 
     def _reduced_solutions(
         self, plan: TrainingPlan, requests: Mapping[int, Request], outputs: Array

@@ -4,8 +4,9 @@ import numpy as np
 
 from lmor_fenicsx.decomposition.block import Functionals
 from lmor_fenicsx.linalg.dense import Array
-from lmor_fenicsx.pipeline.patch.operators import Operators, single
+from lmor_fenicsx.pipeline.patch.operators import Operators
 from lmor_fenicsx.pipeline.patch.spaces import Spaces
+from lmor_fenicsx.pipeline.patch.subdomains import single
 from lmor_fenicsx.runtime.stage import Stage, key_of
 
 

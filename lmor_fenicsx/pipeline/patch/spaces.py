@@ -14,7 +14,8 @@ from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.linalg.orthonormalization import extend_basis
 from lmor_fenicsx.options import thesis_value
 from lmor_fenicsx.parameters import Weights
-from lmor_fenicsx.pipeline.patch.operators import Operators, single
+from lmor_fenicsx.pipeline.patch.operators import Operators
+from lmor_fenicsx.pipeline.patch.subdomains import single
 from lmor_fenicsx.pipeline.plan import TrainingPlan
 from lmor_fenicsx.reduced.projected_system import ProjectedSystem
 from lmor_fenicsx.runtime.stage import Stage, key_of
@@ -211,7 +212,7 @@ class Spaces:
         return key_of(
             "trained",
             entity,
-            operators.keys(patch.subdomains),
+            operators.keys(patch.subdomains, (*plan.training, *plan.references)),
             plan.pairs(operators.terms(patch.subdomains)),
             (int(options.seed), self._training, options.decomposition),
         )
@@ -240,7 +241,7 @@ class Spaces:
             return key_of(
                 "constants",
                 name,
-                operators.keys(name),
+                operators.keys(name, plan.references),
                 self._options.decomposition,
                 list(operators.distinct(name, plan.references)),
                 [trained[entity].token for entity in patches[name].inner if entity in trained],
