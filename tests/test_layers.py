@@ -11,7 +11,7 @@ SOURCE = Path(__file__).resolve().parents[1] / PACKAGE
 
 # From the bottom up. Modules at the package's top that are not listed join the last layer.
 LAYERS = [
-    {"errors", "checks"},
+    {"errors", "checks", "messages"},
     {"options", "parameters"},
     {"linalg"},
     {"runtime"},

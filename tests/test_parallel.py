@@ -62,3 +62,7 @@ def test_more_subdomains_than_mpi_has_communicators():
     solution = model.problem((50, 50)).solve(tol=1e-2)
     assert solution.work.assemblies == 2500
     check(model, solution, 1e-2)
+
+
+def test_no_message_exceeds_the_block_size(mpirun, tmp_path):
+    assert "all arrived" in mpirun(3, "large_messages.py", tmp_path)

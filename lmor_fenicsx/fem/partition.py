@@ -11,6 +11,7 @@ from dolfinx import fem, mesh
 from lmor_fenicsx.checks import is_count
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.messages import gather, scatter
 from lmor_fenicsx.runtime.collective import together
 
 # Unknowns in a subdomain, where the user names no count. Smaller subdomains make the reduced
@@ -101,14 +102,14 @@ def _graph_partition(domain: mesh.Mesh, count: int) -> Array:
     facets = topology.index_map(tdim - 1).local_to_global(
         links.array[: links.offsets[len(midpoints)]]
     )
-    gathered = comm.gather((midpoints, facets))
+    gathered = gather(comm, (midpoints, facets))
     parts = None
     with together(comm):
         if comm.rank == 0:
             midpoints, facets = map(np.concatenate, zip(*gathered, strict=True))
             labels = _metis(midpoints, facets, count)
             parts = np.split(labels, np.cumsum([len(points) for points, _ in gathered])[:-1])
-    return comm.scatter(parts)
+    return scatter(comm, parts)
 
 
 def _metis(midpoints: Array, facets: Array, count: int) -> Array:

@@ -14,6 +14,7 @@ import numpy as np
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.linalg.mumps import Mumps
+from lmor_fenicsx.messages import gather, scatter
 
 
 class SharedFactor:
@@ -25,14 +26,14 @@ class SharedFactor:
         self._rows = [slice(*cuts[rank : rank + 2]) for rank in range(comm.size)]
         parts = [matrix[rows] for rows in self._rows]
         comm.bcast(("cholesky" if symmetric else "lu", id(self)))
-        self._factor = Mumps(comm.scatter(parts), symmetric, comm)
+        self._factor = Mumps(scatter(comm, parts), symmetric, comm)
         self.negative_pivots = self._factor.negative_pivots
 
     def solve(self, rhs: Array) -> Array:
         """Solve for whole right-hand sides, of shape (n, columns)."""
         self._comm.bcast(("solve", id(self)))
-        mine = self._comm.scatter([rhs[rows] for rows in self._rows])
-        return np.vstack(self._comm.gather(self._factor.solve(mine)) or [])
+        mine = scatter(self._comm, [rhs[rows] for rows in self._rows])
+        return np.vstack(gather(self._comm, self._factor.solve(mine)))
 
     def close(self) -> None:
         """Free the factors on all ranks."""
@@ -53,9 +54,9 @@ def serve(comm: MPI.Intracomm) -> None:
         # MUMPS reports a failure on all its ranks, so the leader raises the same one.
         with suppress(LmorError, np.linalg.LinAlgError):
             if command in ("cholesky", "lu"):
-                factors[name] = Mumps(comm.scatter(None), command == "cholesky", comm)
+                factors[name] = Mumps(scatter(comm, None), command == "cholesky", comm)
             elif command == "solve":
-                comm.gather(factors[name].solve(comm.scatter(None)))
+                gather(comm, factors[name].solve(scatter(comm, None)))
             elif command == "close":
                 factors.pop(name).close()
             else:

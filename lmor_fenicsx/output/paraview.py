@@ -28,6 +28,7 @@ from lmor_fenicsx.fem.nodal import (
     tag_values,
 )
 from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.messages import gather
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.files import writing
 
@@ -157,7 +158,7 @@ def _data_array(name: str, values: Array) -> str:
 def write_pieces(comm: MPI.Intracomm, path: Path, piece: bytes) -> None:
     """Rank 0 writes each rank's piece, and holds one at a time."""
     for rank in range(comm.size):
-        texts = comm.gather(piece if comm.rank == rank else None)
+        texts = gather(comm, piece if comm.rank == rank else None)
         with together(comm):
             if texts is not None:
                 first, last = rank == 0, rank == comm.size - 1

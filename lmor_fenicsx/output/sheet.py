@@ -11,6 +11,7 @@ from dolfinx import fem, mesh
 
 from lmor_fenicsx.fem.nodal import lagrange_space, nodal_values, owned_cells, real_parts, tag_values
 from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.messages import gather
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -199,7 +200,7 @@ def gather_sheet(domain: mesh.Mesh, shown: fem.Function | mesh.MeshTags) -> Shee
     corners = len(basix.geometry(domain.basix_cell()))
     local = domain.topology.connectivity(2, 0).array[: corners * len(cells)]
     vertices = domain.topology.index_map(0).local_to_global(local).reshape(-1, corners)
-    pieces = domain.comm.gather((space.tabulate_dof_coordinates()[dofs, :2], vertices, values))
+    pieces = gather(domain.comm, (space.tabulate_dof_coordinates()[dofs, :2], vertices, values))
     if pieces is None:
         return None
     return Sheet(space.element.basix_element, *map(np.concatenate, zip(*pieces, strict=True)))

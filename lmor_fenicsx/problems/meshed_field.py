@@ -20,6 +20,7 @@ from lmor_fenicsx.meshing.local.subdomain_mesh import (
     create_dolfinx_mesh,
     create_subdomain_mesh,
 )
+from lmor_fenicsx.messages import allgather
 from lmor_fenicsx.output.paraview import vtu_path, vtu_piece, write_pieces
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.exchange import merged
@@ -62,7 +63,7 @@ class MeshedField:
                 raise LmorError(
                     f"The points have the shape {mine.shape}; pass finite coordinates (n, {dim})."
                 )
-        asked = comm.allgather(np.pad(mine, [(0, 0), (0, 3 - mine.shape[1])]))
+        asked = allgather(comm, np.pad(mine, [(0, 0), (0, 3 - mine.shape[1])]))
         x = np.concatenate(asked)
         found = []
         with together(comm):
@@ -72,7 +73,7 @@ class MeshedField:
                     inside, values = _values_at(function, x[near])
                     found.append((label, near[inside], values))
         result = np.full((len(x), parts.element.reference_value_size), np.nan, self._dtype)
-        for _, at, values in sorted(each for part in comm.allgather(found) for each in part):
+        for _, at, values in sorted(each for part in allgather(comm, found) for each in part):
             result[at] = values
         start = sum(map(len, asked[: comm.rank]))
         return result[start : start + len(mine)].reshape(-1, *parts.element.reference_value_shape)

@@ -7,6 +7,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+from lmor_fenicsx.messages import allgather, alltoall
+
 
 def exchange[T](comm: MPI.Intracomm, messages: Iterable[tuple[int, T]]) -> list[T]:
     """Deliver each (rank, message). Returns those received, in the order of the sending ranks."""
@@ -14,16 +16,16 @@ def exchange[T](comm: MPI.Intracomm, messages: Iterable[tuple[int, T]]) -> list[
     for rank, message in messages:
         boxes[rank].append(message)
     own, boxes[comm.rank] = boxes[comm.rank], []  # not copied
-    received = comm.alltoall(boxes)
+    received = alltoall(comm, [box or None for box in boxes])
     received[comm.rank] = own
-    return [message for box in received for message in box]
+    return [message for box in received for message in box or ()]
 
 
 def merged[K, V](comm: MPI.Intracomm, entries: Mapping[K, V]) -> dict[K, V]:
     """The entries of all ranks, on all ranks."""
     if comm.size == 1:
         return dict(entries)
-    return {key: value for part in comm.allgather(entries) for key, value in part.items()}
+    return {key: value for part in allgather(comm, entries) for key, value in part.items()}
 
 
 def share_out(costs: Mapping[int, float], ranks: list[int]) -> dict[int, int]:

@@ -16,6 +16,7 @@ from scipy.sparse import csr_array
 
 from lmor_fenicsx.errors import LmorError, LmorWarning
 from lmor_fenicsx.meshing.reading.arrays import Group, Indices, MeshArrays
+from lmor_fenicsx.messages import gather, scatter
 from lmor_fenicsx.runtime.collective import together
 
 LocalIndices = NDArray[np.int32]
@@ -110,11 +111,11 @@ def create_tagged_mesh(arrays: MeshArrays | None, comm: MPI.Comm) -> TaggedMesh:
     # A cell keeps its vertices' order, so its k-th facet here is its k-th facet in the arrays.
     cells = np.asarray(mesh.topology.original_cell_index)
     _, facets = np.unique(mesh.topology.connectivity(dim, dim - 1).array, return_index=True)
-    wanted = comm.gather((cells, facets))
+    wanted = gather(comm, (cells, facets))
     parts = None
     if arrays is not None and whole is not None and wanted is not None:
         parts = [whole.part(c, arrays.cell_facets[c].ravel()[f]) for c, f in wanted]
-    labels: _Labels = comm.scatter(parts)
+    labels: _Labels = scatter(comm, parts)
 
     members: dict[Group, LocalIndices] = {}
     for sets, set_dim in [(labels.cell_sets, dim), (labels.facet_sets, dim - 1)]:

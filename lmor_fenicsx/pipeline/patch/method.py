@@ -16,6 +16,7 @@ from lmor_fenicsx.estimation.bound import Bound
 from lmor_fenicsx.estimation.condition import check_condition
 from lmor_fenicsx.estimation.pollution import with_pollution
 from lmor_fenicsx.linalg.dense import Array, adjoint, times
+from lmor_fenicsx.messages import bcast
 from lmor_fenicsx.parameters import Weights, product_alone
 from lmor_fenicsx.pipeline.accuracy import assess, output_errors
 from lmor_fenicsx.pipeline.loop import (
@@ -136,7 +137,7 @@ class PatchMethod:
                 check_condition(solutions[k].condition)
             bounds = self._bounds(plan, reference, [(requests[k], solutions[k]) for k in group])
             # One rank judges, so that round-off cannot send the ranks different ways.
-            for k, (bound, duals) in zip(group, context.comm.bcast(bounds), strict=True):
+            for k, (bound, duals) in zip(group, bcast(context.comm, bounds), strict=True):
                 solution, coercivity = solutions[k], requests[k].coercivity
                 if solution.resonance is not None:
                     bound = with_pollution(bound, duals)
