@@ -3,13 +3,10 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-import ufl
-from dolfinx import fem
 
 from lmor_fenicsx.checks import is_finite, is_positive
 from lmor_fenicsx.errors import LmorError
@@ -20,6 +17,7 @@ from lmor_fenicsx.pcb.voxel.budget import budget_of
 from lmor_fenicsx.pcb.voxel.lattice import Bounds, Window
 from lmor_fenicsx.pcb.voxel.raster import Shapes
 from lmor_fenicsx.pcb.voxel.voxels import BARREL_SHARES, Marker, VoxelModel, bounds_of
+from lmor_fenicsx.physics.grouped import HeatSource, grouped_heat
 from lmor_fenicsx.problems.base import StoreLike
 from lmor_fenicsx.problems.meshed import MeshedProblem
 from lmor_fenicsx.runtime.collective import together
@@ -78,11 +76,18 @@ class HeatProblem(MeshedProblem):
                 subdomains = [math.ceil((box[k + 2] - box[k]) / pitch / _SIDE) for k in (0, 1)]
             store = store if isinstance(store, Store) else Store(store)
             self.model = VoxelModel(board, pitch, subdomains, region=region, nets=nets, store=store)
-        self._power, self._materials = dict(power), (convection, laminate)
+        self._power = dict(power)
+        barrels = {f"barrel {k}": laminate + COPPER * s for k, s in enumerate(BARREL_SHARES)}
+        self._conduction = partial(
+            grouped_heat,
+            conductivities=barrels | {"copper": COPPER},
+            background=laminate,
+            convection=convection,
+        )
         self.budget = budget_of(self.model)
         self.budget.check(comm)
-        self._sources: dict[str, tuple[float, float]] = {}
-        unheated = partial(_forms, sources={}, materials=self._materials)
+        self._sources: dict[str, HeatSource] = {}
+        unheated = partial(self._conduction, sources={})
         super().__init__(self.model, unheated, comm=comm, store=store, options=options)
         self.board = board
 
@@ -102,11 +107,14 @@ class HeatProblem(MeshedProblem):
             self.model.board = before
             raise
         self.model.mark({f"under {name}": marker for name, (marker, _) in found.items()}, {})
-        sources = {name: (float(self._power[name]), volume) for name, (_, volume) in found.items()}
+        sources = {
+            name: HeatSource(f"under {name}", float(self._power[name]), volume)
+            for name, (_, volume) in found.items()
+        }
         # Assigning forms has every subdomain hashed again, so it is done only if they differ.
         if sources != self._sources:
             self._sources = sources
-            self.forms = partial(_forms, sources=sources, materials=self._materials)
+            self.forms = partial(self._conduction, sources=sources)
 
 
 def _voxels_under(model: VoxelModel, reference: str) -> tuple[Marker, float]:
@@ -122,37 +130,3 @@ def _voxels_under(model: VoxelModel, reference: str) -> tuple[Marker, float]:
 
 def _under(extent: Shapes, level: int, levels: int, window: Window) -> Array:
     return (extent.sample(window) >= 0)[:, :, None] & (np.arange(levels) == level)
-
-
-def _forms(
-    data: Any, sources: Mapping[str, tuple[float, float]], materials: tuple[float, float]
-) -> dict[str, Any]:
-    """The mesh is in mm, so conductivities are in W/(mm K) and convection in W/(mm² K)."""
-    convection, laminate = materials
-    V, Q = (fem.functionspace(data.mesh, element) for element in (("Lagrange", 1), ("DG", 0)))
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    dx, ds = (
-        ufl.Measure(name, data.mesh, metadata={"quadrature_degree": 2}) for name in ("dx", "ds")
-    )
-
-    def piecewise(values: Iterable[tuple[str, float]], rest: float = 0.0) -> fem.Function:
-        function = fem.Function(Q)
-        function.x.array[:] = rest
-        for name, value in values:
-            function.x.array[Q.dofmap.list[data.cells(name), 0]] = value
-        return function
-
-    barrels = [(f"barrel {k}", laminate + COPPER * share) for k, share in enumerate(BARREL_SHARES)]
-    conductivity = piecewise([*barrels, ("copper", COPPER)], laminate)
-    means = {
-        name: piecewise([(f"under {name}", 1 / volume)]) for name, (_, volume) in sources.items()
-    }
-    heating, cooling = piecewise([]), piecewise([], convection)
-    for name, (watts, _) in sources.items():
-        heating.x.array[:] += watts * means[name].x.array
-    return {
-        "a": 1e-3 * conductivity * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx
-        + 1e-6 * cooling * ufl.inner(u, v) * ds,
-        "L": ufl.inner(heating, v) * dx,
-        "outputs": {name: ufl.inner(mean, v) * dx for name, mean in means.items()},
-    }

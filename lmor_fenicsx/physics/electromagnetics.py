@@ -13,9 +13,16 @@ from scipy.constants import epsilon_0, mu_0
 from lmor_fenicsx.checks import is_positive
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.parameters import Parameters, Range, Theta
-from lmor_fenicsx.physics.equation import Equation, Terms, read_band
+from lmor_fenicsx.physics.equation import Equation, Terms, harmonic_terms, positive_sum, read_band
 from lmor_fenicsx.physics.integration import Coefficient, Expr, Integrator, by_tag, check_space
-from lmor_fenicsx.physics.ports import LumpedPort, Port, WavePort, dispersion, port_forms
+from lmor_fenicsx.physics.ports import (
+    LumpedPort,
+    Port,
+    WavePort,
+    dispersion,
+    port_forms,
+    port_output,
+)
 
 
 def maxwell(
@@ -52,7 +59,7 @@ def maxwell(
         band: The frequencies in hertz.
         unit: The mesh's unit of length, in metres. All else is in SI units.
         permittivity: Relative to the vacuum's.
-        permeability: Likewise.
+        permeability: Relative to the vacuum's.
         conductivity: σ in S/m.
         loss_tangent: tan δ.
         current: The density J in A/m², a vector.
@@ -85,7 +92,6 @@ def maxwell(
     lowest = _lowest_frequency(integrate, epsilon, mu, sigma, round_off)
     _check_frequency(band.low, lowest, round_off)
 
-    # The forms hold the top frequency, so that the thetas are of size one and the product is a sum.
     top, constant = 2 * math.pi * band.high, integrate.constant
 
     def ratio(point: Parameters) -> float:
@@ -102,12 +108,12 @@ def maxwell(
         )
 
     inertia = constant(top**2 * epsilon_0) * epsilon
-    a: Terms = [
-        (1.0, integrate.stiffness(constant(1 / mu_0) / mu, ufl.curl)),
-        (lambda p: -(ratio(p) ** 2), integrate.mass(inertia)),
-    ]
-    if tangent is not None:
-        a.append((lambda p: 1j * ratio(p) ** 2, integrate.mass(inertia * tangent)))
+    a = harmonic_terms(
+        ratio,
+        integrate.stiffness(constant(1 / mu_0) / mu, ufl.curl),
+        integrate.mass(inertia),
+        None if tangent is None else integrate.mass(inertia * tangent),
+    )
     losses = {0.0: [] if sigma is None else [integrate.mass(constant(top) * sigma)]}
     for tag, value in walls.items():
         impedance = integrate.material(value, f"walls[{tag!r}]")
@@ -119,16 +125,16 @@ def maxwell(
         outputs["current"] = integrate.load(integrate.field(current, "current", (integrate.dim,)))
         L.append((drive(0, 0.0), outputs["current"]))
     for number, port in enumerate(ports, start=1):
-        loss, outputs[f"port {number}"] = port_forms(integrate, port, top)
+        loss, outputs[port_output(number)] = port_forms(integrate, port, top)
         dispersion(port.cutoff, band.low)  # refuses a band that reaches the cutoff
         losses.setdefault(port.cutoff, []).append(loss)
-        L.append((drive(number, port.cutoff), outputs[f"port {number}"]))
+        L.append((drive(number, port.cutoff), outputs[port_output(number)]))
     a += [(damping(cutoff), sum(forms)) for cutoff, forms in losses.items() if forms]
 
     parameters = {"frequency": band}
     if len(L) > 1:
         parameters["port"] = Range(int(current is None), len(ports))
-    return Equation(a, L, sum(form for _, form in a), outputs, parameters, tuple(ports), lowest)
+    return Equation(a, L, positive_sum(a), outputs, parameters, tuple(ports), lowest)
 
 
 def _switch(point: Parameters, number: int) -> float:

@@ -1,6 +1,6 @@
 """What the ready-made forms return."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +8,7 @@ import ufl
 
 from lmor_fenicsx.checks import is_positive
 from lmor_fenicsx.errors import LmorError
-from lmor_fenicsx.parameters import Range, Theta
+from lmor_fenicsx.parameters import Parameters, Range, Theta
 from lmor_fenicsx.physics.ports import Port
 
 type Terms = list[tuple[Theta | float, ufl.Form]]
@@ -50,6 +50,30 @@ class Equation:
         """The parameters at which the port of this number is driven; 0 stands for the current."""
         chosen = {"port": port} if "port" in self.parameters else {}
         return {"frequency": frequency, **chosen}
+
+
+def harmonic_terms(
+    ratio: Callable[[Parameters], float],
+    stiffness: ufl.Form,
+    inertia: ufl.Form,
+    loss: ufl.Form | None = None,
+    damping: Sequence[ufl.Form] = (),
+) -> Terms:
+    """`stiffness − r² inertia + i r² loss + i r Σ damping`, for a wave at the frequency `r · top`.
+
+    The forms hold the top frequency, so that the thetas are of size one.
+    """
+    terms: Terms = [(1.0, stiffness), (lambda p: -(ratio(p) ** 2), inertia)]
+    if loss is not None:
+        terms.append((lambda p: 1j * ratio(p) ** 2, loss))
+    if damping:
+        terms.append((lambda p: 1j * ratio(p), sum(damping)))
+    return terms
+
+
+def positive_sum(terms: Terms) -> ufl.Form:
+    """A wave problem's product: its terms at the top of the band, all counted positive."""
+    return sum(form for _, form in terms)
 
 
 def read_band(band: Any) -> Range:

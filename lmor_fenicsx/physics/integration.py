@@ -133,7 +133,7 @@ class Integrator:
         return self.surface(integrand, tag, self._degree(weight))
 
     def surface_load(self, density: Expr, tag: int) -> ufl.Form:
-        """`∫ density · v ds`, likewise."""
+        """`∫ density · v ds` over tagged facets; of vectors, only the tangential parts count."""
         return self.surface(ufl.inner(self.trace(density), self.trace(self.v)), tag)
 
     def trace(self, value: Expr) -> Expr:

@@ -69,6 +69,11 @@ class WavePort:
 type Port = LumpedPort | WavePort
 
 
+def port_output(number: int) -> str:
+    """The name of a port's output. Ports count from 1."""
+    return f"port {number}"
+
+
 def dispersion(cutoff: float, frequency: float) -> float:
     """The factor `g = sqrt(1 − (cutoff / f)²)` of a TE mode's admittance."""
     if frequency <= cutoff:

@@ -7,8 +7,8 @@ import ufl
 from dolfinx import fem, mesh
 
 from lmor_fenicsx.errors import LmorError
-from lmor_fenicsx.parameters import Parameters, Range
-from lmor_fenicsx.physics.equation import Equation, Terms, read_band
+from lmor_fenicsx.parameters import Range
+from lmor_fenicsx.physics.equation import Equation, Terms, harmonic_terms, positive_sum, read_band
 from lmor_fenicsx.physics.integration import Coefficient, Integrator, by_tag, check_space
 
 
@@ -54,25 +54,19 @@ def helmholtz(
     c, rho = integrate.material(speed, "speed"), integrate.material(density, "density")
     top = integrate.constant(2 * math.pi * band.high)
 
-    def ratio(point: Parameters) -> float:
-        return point["frequency"] / band.high
-
-    inertia = top * top / (rho * c * c)
-    a: Terms = [
-        (1.0, integrate.stiffness(1 / rho, ufl.grad)),
-        (lambda p: -(ratio(p) ** 2), integrate.mass(inertia)),
-    ]
+    inertia, loss = top * top / (rho * c * c), None
+    stiffness, mass = integrate.stiffness(1 / rho, ufl.grad), integrate.mass(inertia)
     if loss_factor is not None:
         eta = integrate.material(loss_factor, "loss_factor", may_vanish=True)
-        a.append((lambda p: 1j * ratio(p) ** 2, integrate.mass(inertia * eta)))
-    if absorbing := [
+        loss = integrate.mass(inertia * eta)
+    absorbing = [
         integrate.surface_mass(top / integrate.material(value, f"walls[{tag!r}]"), tag)
         for tag, value in walls.items()
-    ]:
-        a.append((lambda p: 1j * ratio(p), sum(absorbing)))
+    ]
+    a = harmonic_terms(lambda p: p["frequency"] / band.high, stiffness, mass, loss, absorbing)
     L = _sources(integrate, source, fluxes)
     outputs = {"source": L[0][1]} if L else {}
-    return Equation(a, L, sum(form for _, form in a), outputs, {"frequency": band})
+    return Equation(a, L, positive_sum(a), outputs, {"frequency": band})
 
 
 def heat(

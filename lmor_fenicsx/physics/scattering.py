@@ -1,8 +1,9 @@
 """S-parameters from reduced outputs, and Touchstone files."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from lmor_fenicsx.checks import is_positive
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.physics.equation import Equation
-from lmor_fenicsx.physics.ports import LumpedPort, dispersion
+from lmor_fenicsx.physics.ports import LumpedPort, dispersion, port_output
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.files import writing
 
@@ -98,10 +99,11 @@ def s_parameters(
         raise LmorError("S-parameters need ports; pass the result of maxwell(..., ports=[...]).")
     values, ports = read_frequencies(frequencies), equation.ports
     scales = np.sqrt([[dispersion(port.cutoff, f) for port in ports] for f in values])
-    points = [equation.excitation(f, j + 1) for f in values for j in range(len(ports))]
     references = np.array([p.resistance if isinstance(p, LumpedPort) else 1 for p in ports], float)
     comm = equation.a[0][1].arguments()[0].ufl_function_space().mesh.comm
-    return create_scattering(values, problem.sweep(points, tol=tol), references, comm, scales)
+    return sweep_ports(
+        partial(problem.sweep, tol=tol), equation.excitation, values, references, comm, scales
+    )
 
 
 def read_frequencies(frequencies: Any) -> list[float]:
@@ -112,16 +114,28 @@ def read_frequencies(frequencies: Any) -> list[float]:
     return values
 
 
-def create_scattering(
+def sweep_ports(
+    sweep: Callable[[list[Mapping[str, float]]], Sequence[Any]],
+    excitation: Callable[[float, int], Mapping[str, float]],
     frequencies: Sequence[float],
-    solutions: Sequence[Any],
     references: Array,
     comm: MPI.Comm,
     scales: Array | float = 1.0,
 ) -> Scattering:
-    """From the solutions for each port at each frequency, whose outputs `scales` make waves of."""
+    """Drive each port at each frequency, and pack the outputs into S-matrices. Collective.
+
+    Args:
+        sweep: Solves for a list of parameters.
+        excitation: The parameters for a frequency and a port's number.
+        frequencies: In hertz.
+        references: (ports,) as in `Scattering`.
+        comm: The problem's ranks.
+        scales: (frequencies, ports) the factors that make waves of the outputs.
+    """
     count = len(references)
-    names = [f"port {j + 1}" for j in range(count)]
+    numbers = range(1, count + 1)
+    solutions = sweep([excitation(f, number) for f in frequencies for number in numbers])
+    names = list(map(port_output, numbers))
     if not set(names) <= solutions[0].outputs.keys():
         raise LmorError("The problem lacks the ports' outputs; create it with `**equation`.")
     outputs = np.array([[each.outputs[name] for name in names] for each in solutions], complex)
