@@ -19,6 +19,11 @@ MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "m
 COUNTS = ("assemblies", "trainings", "cell_bases", "constants", "enrichments")
 
 
+def thesis(**options):
+    """Options that select the thesis' method."""
+    return lmor.Options(**{"estimator": "computed", **options})
+
+
 def counts(solution):
     return [getattr(solution.work, name) for name in COUNTS]
 

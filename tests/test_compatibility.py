@@ -11,7 +11,8 @@ from dolfinx import fem
 
 import frozen_models as frozen
 import lmor_fenicsx as lmor
-from lmor_fenicsx.runtime.records import is_record
+from lmor_fenicsx.runtime import stage
+from lmor_fenicsx.runtime.records import digest, is_record
 from models import check, counts
 from parallel import local_models
 
@@ -59,6 +60,24 @@ def test_every_entry_decodes(folder):
         *("LocalMesh", "Block", "Functionals", "Wirebasket", "Condensed", "Verdict"),
         *("Vectors", "Constants", "CellSpace", "CellResidual", "PatchResidual"),
     }
+
+
+def test_a_renamed_field_is_read_under_its_new_name(folder):
+    store, paths = lmor.Store(folder), folder.rglob("*.lmor")
+    records = [store.get(path.stem) for path in paths if b'"token"' in path.read_bytes()]
+    vectors = [each for each in records if type(each).__name__ == "Vectors"]
+    assert vectors and all(v.content_hash == digest(v.columns, v.importance) for v in vectors)
+    spaces = [each for each in records if type(each).__name__ == "CellSpace"]
+    assert spaces and all(len(space.projection.content_hash) == 32 for space in spaces)
+
+
+def test_a_raised_version_discards_its_kind_and_keeps_the_others(folder, monkeypatch):
+    monkeypatch.setitem(stage.VERSIONS, "constants", 2)
+    model, arguments = frozen.parametric()
+    options = lmor.Options(**frozen.THESIS, **frozen.COARSE_TRAINING)
+    problem = model.problem(**arguments, store=folder, options=options)
+    work = problem.solve(frozen.POINT, tol=frozen.TOL).work
+    assert (work.assemblies, work.trainings, work.constants) == (0, 0, 1)
 
 
 def test_the_thesis_method_recomputes_nothing(folder):

@@ -137,9 +137,11 @@ def test_both_solvers_give_the_same_spaces(model, subdomains, point):
     model = model()
     spaces = []
     for solver in SOLVERS:
-        problem = model.problem(subdomains, options=lmor.Options(local_solver=solver))
+        problem = model.problem(
+            subdomains, options=lmor.Options(estimator="computed", local_solver=solver)
+        )
         check(model, problem.solve(point), 1e-3, sharp=10)
-        spaces.append(problem._prepared_solver().method.spaces.trained.results)
+        spaces.append(problem._prepared_solver().method.trainer.interfaces.results)
     for entity, dense in spaces[0].items():
         sparse = spaces[1][entity]
         assert abs(dense.columns.shape[1] - sparse.columns.shape[1]) <= 2

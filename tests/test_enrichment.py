@@ -15,7 +15,7 @@ import lmor_fenicsx as lmor
 from lmor_fenicsx.toolbox import enrichment, estimators
 from lmor_fenicsx.toolbox.assembled import Assembled
 from lmor_fenicsx.toolbox.decompositions import partition_of_unity
-from models import check, counts, disc, heat, midpoints, noise, square, two_materials
+from models import check, counts, disc, heat, midpoints, noise, square, thesis, two_materials
 
 ALGORITHMS = enrichment.residual_based, enrichment.globally_coupled
 
@@ -97,7 +97,7 @@ def test_from_empty_bases_with_complex_thetas(variant):
     u, v = ufl.TrialFunction(model.V), ufl.TestFunction(model.V)
     model.a.append((30j, inner(u, v) * dx))
     product = inner(grad(u), grad(v)) * dx
-    options = lmor.Options(training="none", enrichment=variant, coercivity=1.0)
+    options = thesis(training="none", enrichment=variant, coercivity=1.0)
     solution = model.problem((3, 3), product=product, options=options).solve(tol=1e-4)
     assert solution.certified and solution.work.trainings == 0 < solution.steps
     system = Assembled(model.problem(1, product=product))
@@ -116,7 +116,7 @@ def test_one_coupled_step_solves_a_problem_whose_other_entity_is_whole(local_sol
     )
     model.bcs.append(fem.dirichletbc(scalar(0.3), held, model.V))
     for variant in ("residual", "coupled"):
-        options = lmor.Options(
+        options = thesis(
             training="none", enrichment=variant, max_enrichments=1, local_solver=local_solver
         )
         errors[variant] = model.true_error(model.problem((3, 1), options=options).solve(tol=1e-9))
@@ -134,7 +134,7 @@ def test_the_size_stays_bounded_over_200_edits():
     sizes = {}
     for clean_up, edits in (True, 200), (False, 30):
         model = heat(square(24))
-        options = lmor.Options(training="none", clean_up=clean_up)
+        options = thesis(training="none", clean_up=clean_up)
         problem, sizes[clean_up] = model.problem((3, 2), options=options), []
         for number in range(edits):
             edit(model, number)
@@ -149,7 +149,7 @@ def test_the_size_stays_bounded_over_200_edits():
 def alternating(edits=5, subdomains=(4, 3), radius=0.25):
     """Sizes, errors, clean-ups and the work of solving again, for two parameters in turn."""
     model = two_materials(square(24), lambda x: abs(x[1] - 0.6) < 0.1)
-    options = lmor.Options(training="none", training_set=2, enrichment="coupled")
+    options = thesis(training="none", training_set=2, enrichment="coupled")
     problem, rows = model.problem(subdomains, options=options), []
     points = [{"mu": 2}, {"mu": 300}]
     for number in range(edits):
@@ -174,7 +174,7 @@ def test_enriching_for_one_parameter_does_not_lose_another():
 
 
 def test_a_new_problem_on_an_old_store_cleans_up_only_after_an_edit(tmp_path):
-    model, options = heat(square(18)), lmor.Options(training="none")
+    model, options = heat(square(18)), thesis(training="none")
 
     def solve():
         return model.problem((3, 3), store=tmp_path, options=options).solve()
@@ -189,7 +189,7 @@ def test_a_new_problem_on_an_old_store_cleans_up_only_after_an_edit(tmp_path):
 
 def test_a_refused_parameter_does_not_spoil_the_clean_up():
     model = two_materials(square(18), lambda x: x[1] > 0.6)
-    problem = model.problem((3, 3), options=lmor.Options(training="none", training_set=1))
+    problem = model.problem((3, 3), options=thesis(training="none", training_set=1))
     with pytest.raises(lmor.LmorError, match="no energy norm"):
         problem.solve({"mu": -50})
     cleaned = 0
@@ -211,7 +211,7 @@ def test_the_clean_up_keeps_the_bases_of_lossy_waves_real():
         model.bcs,
         product=stiffness + 900 * mass,
         subdomains=(3, 2),
-        options=lmor.Options(training="none"),
+        options=thesis(training="none"),
     )
     for step in range(12):
         model.sigma.x.array[disc(model.sigma, (0.1, 0.2), 0.2)] *= 2

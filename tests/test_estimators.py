@@ -11,7 +11,7 @@ import lmor_fenicsx as lmor
 from lmor_fenicsx.toolbox import estimators
 from lmor_fenicsx.toolbox.assembled import Assembled
 from lmor_fenicsx.toolbox.decompositions import partition_of_unity
-from models import check, heat, side, square, two_materials
+from models import check, heat, side, square, thesis, two_materials
 
 pytestmark = pytest.mark.complex_build
 
@@ -33,7 +33,7 @@ def strip():
 def small():
     """A heat problem of contrast 100, with its H1 product and its nine overlapping spaces."""
     model = heat(square(16))
-    problem = model.problem((4, 4), product=h1(model), options=lmor.Options(training_tol=0.1))
+    problem = model.problem((4, 4), product=h1(model), options=thesis(training_tol=0.1))
     system = Assembled(problem)
     return model, problem, system, partition_of_unity(system)
 
@@ -142,7 +142,7 @@ def test_the_relative_estimators_are_attained():
 @pytest.mark.parametrize("estimator", ["localized", "localized_sum"])
 def test_the_thesis_estimators_certify(estimator, subdomains):
     model = strip()
-    options = lmor.Options(estimator=estimator, training_tol=0.1, training_set=3)
+    options = thesis(estimator=estimator, training_tol=0.1, training_set=3)
     solution = model.problem(subdomains, options=options).solve({"mu": 40})
     check(model, solution, 1e-3, sharp=None if subdomains == 1 else 30)
 
@@ -154,7 +154,7 @@ def test_the_variants_on_one_space():
     problems, point = [], {"mu": 100}
     for variant in (*variants, "splitting gram", "splitting stable"):
         name, value = variant.split()
-        options = lmor.Options(
+        options = thesis(
             training_tol=0.03, training_set=[point], coercivity=coercivity, **{name: value}
         )
         problems.append(model.problem((3, 3), product=h1(model), store=store, options=options))
@@ -170,9 +170,9 @@ def test_the_variants_on_one_space():
 
 def test_gram_matrices_miss_a_tolerance_that_the_stable_splitting_meets():
     model = heat(square(12), contrast=2.0)
-    check(model, model.problem((3, 3)).solve(tol=1e-10), 1e-10)
+    check(model, model.problem((3, 3), options=thesis()).solve(tol=1e-10), 1e-10)
     with pytest.warns(lmor.errors.LmorWarning, match="Gram matrices lose"):
-        solution = model.problem((3, 3), options=lmor.Options(splitting="gram")).solve(tol=1e-10)
+        solution = model.problem((3, 3), options=thesis(splitting="gram")).solve(tol=1e-10)
     assert not solution.certified and model.true_error(solution) < 1e-10 < 1e-9 < solution.error
 
 

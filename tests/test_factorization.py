@@ -17,8 +17,8 @@ from lmor_fenicsx.linalg.factorization import (
     schur_complement,
 )
 from lmor_fenicsx.linalg.mumps import Mumps
-from lmor_fenicsx.pipeline.patch import spaces
-from models import heat, square
+from lmor_fenicsx.pipeline.patch import trainer
+from models import heat, square, thesis
 
 pytestmark = pytest.mark.complex_build
 
@@ -102,8 +102,8 @@ def test_blas_has_one_thread_inside_a_solve_only(monkeypatch):
     def threads():
         return {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
 
-    seen, train = [], spaces.train_interface
-    monkeypatch.setattr(spaces, "train_interface", lambda *a: seen.append(threads()) or train(*a))
+    seen, train = [], trainer.train_interface
+    monkeypatch.setattr(trainer, "train_interface", lambda *a: seen.append(threads()) or train(*a))
     with threadpoolctl.threadpool_limits(2):
-        heat(square(8)).problem((2, 1)).solve()
+        heat(square(8)).problem((2, 1), options=thesis()).solve()
         assert seen == [{1}] and 2 in threads()

@@ -14,13 +14,9 @@ from ufl import div, dx, grad, inner, sym
 import lmor_fenicsx as lmor
 from lmor_fenicsx.linalg import factorization
 from lmor_fenicsx.linalg.scaling import round_off_scales
-from models import Model, piecewise, side, square
+from models import Model, piecewise, side, square, thesis
 
 SELF = MPI.COMM_SELF
-
-
-def thesis(**options):
-    return lmor.Options(estimator="computed", **options)
 
 
 def dense(form):

@@ -13,7 +13,7 @@ from lmor_fenicsx.toolbox.decompositions import wirebasket
 from lmor_fenicsx.toolbox.range_finder import optimal_range
 from lmor_fenicsx.toolbox.trained_model import TrainedModel
 from lmor_fenicsx.toolbox.training import interfaces, snapshot_greedy, transfer_operator
-from models import check, heat, square, two_materials
+from models import check, disc, heat, square, thesis, two_materials
 
 pytestmark = pytest.mark.complex_build
 
@@ -33,7 +33,7 @@ def channel():
 
 
 def problem_of(model, subdomains=(4, 2), store=None, product=None, **options):
-    options = lmor.Options(**{"training_set": 3, **options})
+    options = thesis(**{"training_set": 3, **options})
     return model.problem(subdomains, options=options, store=store, product=product)
 
 
@@ -89,6 +89,19 @@ def test_a_cell_space_from_a_transfer_operator_holds_the_solutions_part(local_so
     assert space.shape[1] < 30
 
 
+def test_the_toolbox_trains_as_the_thesis_whichever_method_solves():
+    model = heat(square(20))
+    default, pinned = model.problem((4, 2)), model.problem((4, 2), options=thesis())
+    for _ in range(2):
+        check(model, default.solve(tol=0.1), 0.1)
+        model.sigma.x.array[disc(model.sigma, (0.4, 0.3), 0.15)] *= 100
+        ours, theirs = (TrainedModel(problem, 1e-4) for problem in (default, pinned))
+        assert ours.sizes == theirs.sizes
+        assert np.allclose(ours.solve(), theirs.solve())
+        assert ours.error(theirs.assembled.solve()) <= ours.a_priori_bound()
+    check(model, default.solve(), 1e-3)
+
+
 def test_any_number_of_ranks(mpirun):
     assert mpirun(1, "trainings.py") == mpirun(3, "trainings.py")
 
@@ -120,7 +133,7 @@ def test_the_singular_values_between_two_strips(local_solver):
 
 
 def test_the_optimal_training_takes_the_singular_values_above_the_tolerance():
-    problem = heat(square(32)).problem((4, 2), options=lmor.Options(training="optimal"))
+    problem = heat(square(32)).problem((4, 2), options=thesis(training="optimal"))
     sizes = TrainedModel(problem, 1e-3).sizes
     for interface in interfaces(problem):
         with transfer_operator(problem, interface, responses=True) as T:

@@ -1,7 +1,7 @@
 """The problem on a patch, for one combination of the terms: what both local solvers share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from typing import Any, Self
 
@@ -131,6 +131,15 @@ class LocalProblem(ABC):
 
 type LocalProblems = Callable[[Patch, Weights], LocalProblem]
 """Sets up a patch's problem. Its matrix is the weights' direction: their scale is left out."""
+
+
+def one_by_one(
+    problems: LocalProblems, patch: Patch, weights: Iterable[Weights]
+) -> Iterator[LocalProblem]:
+    """A patch's problem for each of the weights. Each is freed before the next is set up."""
+    for each in weights:
+        with problems(patch, each) as problem:
+            yield problem
 
 
 def _scaled(vectors: Array, energies: Array) -> Array:

@@ -60,15 +60,17 @@ def compute_constants(
         kind: Any = DensePencil if isinstance(norm, DenseProblem) else SparsePencil
         pencil = kind(norm, unity)
         for threshold in _THRESHOLDS:
-            value, offenders = pencil.examine(extended_bases(step, norm.patch.slices, grown))
+            value, maximizers = pencil.examine(extended_bases(step, norm.patch.slices, grown))
             if value is not None:
                 break
-            parts = project(step, offenders)
+            parts = project(step, maximizers)
             for entity, basis in grown.items():
                 if basis.shape[1] < basis.shape[0]:
                     factor = range_factor(norm, step, entity)
                     own = parts[norm.patch.slices[entity]]
-                    grown[entity] = np.hstack([basis, _news(factor, basis, own, threshold)])
+                    grown[entity] = np.hstack(
+                        [basis, _new_directions(factor, basis, own, threshold)]
+                    )
         else:
             value = pencil.bound(extended_bases(step, norm.patch.slices, grown))
         values.append(value)
@@ -80,7 +82,7 @@ def compute_constants(
     return Constants(tuple(values), additions)
 
 
-def _news(factor: Array, basis: Array, vectors: Array, threshold: float) -> Array:
+def _new_directions(factor: Array, basis: Array, vectors: Array, threshold: float) -> Array:
     """The directions in which vectors leave a space by more than the threshold, in energy."""
     remainder = project_out(orthonormal(adjoint(factor) @ basis), adjoint(factor) @ vectors)
     directions, sigma, _ = np.linalg.svd(remainder, full_matrices=False)

@@ -79,7 +79,8 @@ def optimal_range(
         tol: In place of `size`: all singular values above it are taken.
         source_product: M_S, a positive definite matrix (n, n), dense, sparse or PETSc, or weights
             (n,). None is the Euclidean product.
-        range_product: M_R, likewise, of size m. It may be semi-definite or matrix-free.
+        range_product: M_R, of size m and in any form that M_S can take.
+            It may be semi-definite or matrix-free.
 
     Raises:
         LmorError: For a bad goal, shapes that do not fit, or an operator that gives NaN.

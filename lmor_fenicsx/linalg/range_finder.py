@@ -106,7 +106,8 @@ def randomized_range_finder(
             operator of lower rank gives fewer.
         source_product: Positive definite matrix (n, n), dense, sparse or PETSc, or weights (n,).
             None is the Euclidean product.
-        range_product: Likewise, of size m. It may be semi-definite or matrix-free.
+        range_product: Of size m, in any form that `source_product` can take.
+            It may be semi-definite or matrix-free.
         rng: A NumPy generator or a seed. None draws fresh entropy.
         affine: The vector b (m,) of an affine operator x -> T x + b, or several as columns. The
             basis starts with their span, and they count towards `size`.

@@ -57,7 +57,7 @@ class Context:
 
     @contextmanager
     def call(self) -> Iterator[None]:
-        """Frame one collective call: a fresh account, the groups' communicators, one BLAS thread.
+        """Enclose one collective call: a fresh account, the groups' communicators, one BLAS thread.
 
         Local matrices are too small to gain from threads, and the other cores run other ranks.
         """

@@ -20,6 +20,12 @@ _CLASSES: dict[str, type] = {}
 _FIELDS: dict[type, tuple[str, ...]] = {}
 _PLAIN = (type(None), bool, int, float, complex, str, bytes)
 
+RENAMED_FIELDS = {
+    "Vectors": {"token": "content_hash"},
+    "Projection": {"token": "content_hash"},
+}
+"""By class, the present name of each field that older stores hold under another."""
+
 
 class UnknownRecord(LmorError):
     """An intact encoding names a record class, or fields, that this program does not have."""
@@ -207,7 +213,11 @@ def decode(tree: Any, buffers: list[memoryview]) -> Any:
         case "dict":
             return {decode(key, buffers): decode(item, buffers) for key, item in body}
         case "record":
-            fields = {name: decode(item, buffers) for name, item in body["fields"].items()}
+            renamed = RENAMED_FIELDS.get(body["name"], {})
+            fields = {
+                renamed.get(name, name): decode(item, buffers)
+                for name, item in body["fields"].items()
+            }
             try:
                 return _CLASSES[body["name"]](**fields)
             except (KeyError, TypeError) as error:

@@ -1,21 +1,25 @@
 """A problem's reduced model from training alone."""
 
 from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from lmor_fenicsx.checks import is_positive
+from lmor_fenicsx.decomposition.block import Entity
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.linalg.operators import as_columns
 from lmor_fenicsx.options import thesis_value
 from lmor_fenicsx.pipeline.patch.operators import Operators
 from lmor_fenicsx.pipeline.patch.spaces import Spaces
+from lmor_fenicsx.pipeline.patch.trainer import Trainer
 from lmor_fenicsx.pipeline.plan import Planner
 from lmor_fenicsx.problems.base import ReducedProblem, ThesisView
 from lmor_fenicsx.toolbox.assembled import Assembled, Point
 from lmor_fenicsx.training.cells import is_exact
+from lmor_fenicsx.training.interface import Vectors
 
 
 class TrainedModel:
@@ -49,8 +53,10 @@ class TrainedModel:
         with view.context.call():
             operators, training = view.operators(), view.training_sets()
             plan = create_planner(operators).plan(training.plain, training.plain[0], training.waves)
-            spaces = Spaces(operators)
-            spaces.prepare_unproven(plan, float(tol), float(cell_tol))
+            trainer = Trainer(operators)
+            trainer.train(plan, float(tol), float(cell_tol))
+            spaces = Spaces(operators, trainer, _NoBound(), "never enriched")
+            spaces.update(plan, float(cell_tol))
         self.work = view.context.tally.work()
         self._energy, self._system, self._cells = (
             plan.norm.is_energy,
@@ -112,5 +118,16 @@ class TrainedModel:
         return float(np.sqrt(overlaps)) * self._tol
 
 
+class _NoBound:
+    """The `RequiredVectors` of a model that has no bound."""
+
+    def content_hashes(self, entity: Entity) -> list[str]:
+        return []
+
+    def fetch(self, entities: Iterable[Entity]) -> dict[Entity, list[Vectors]]:
+        return {entity: [] for entity in entities}
+
+
 def create_planner(operators: Operators) -> Planner:
+    """A planner that has seen no parameter, so that a study does not depend on earlier solves."""
     return Planner(operators, any(outline.terms[-1] for outline in operators.outlines.values()))

@@ -30,7 +30,7 @@ class Projection:
         cells: The number of cell functions.
         condition: The scaled condition number of the interior, at its worst in training.
         tol: The greedy's tolerance; 0 if the interior is solved exactly at every parameter.
-        token: A hash that identifies the functions.
+        content_hash: A hash that identifies the functions.
     """
 
     matrices: tuple[Array | None, ...]
@@ -39,7 +39,7 @@ class Projection:
     cells: int
     condition: float
     tol: float
-    token: str
+    content_hash: str
 
     def matrix(self, weights: Weights) -> Array:
         """A combination of the terms."""
@@ -170,5 +170,5 @@ def _project(
             projected = (projected + adjoint(projected)) / 2
         matrices.append(projected)
     loads = adjoint(functions) @ block.loads
-    token = digest(matrices, loads, magnitudes, functions[block.outline.interior :])
-    return Projection(tuple(matrices), loads, magnitudes, cells, condition, tol, token)
+    content_hash = digest(matrices, loads, magnitudes, functions[block.outline.interior :])
+    return Projection(tuple(matrices), loads, magnitudes, cells, condition, tol, content_hash)

@@ -45,17 +45,17 @@ class Vectors:
         columns: (unknowns, k).
         importance: (k,) the share of a local solution's energy norm that each may carry.
         tol: The tolerance to which they were trained.
-        token: A hash of the values. Keys of results built on them hold it.
+        content_hash: A hash of the values. Keys of results built on them hold it.
     """
 
     columns: Array
     importance: Array
     tol: float
-    token: str
+    content_hash: str
 
 
 def create_vectors(columns: Array, importance: Array, tol: float = 0.0) -> Vectors:
-    """Wrap columns with their token."""
+    """Wrap columns with the hash of their values."""
     return Vectors(columns, importance, tol, digest(columns, importance))
 
 

@@ -2,13 +2,12 @@
 
 from mpi4py import MPI
 
-import lmor_fenicsx as lmor
 from lmor_fenicsx.toolbox.range_finder import optimal_range
 from lmor_fenicsx.toolbox.training import interfaces, transfer_operator
-from models import check, square, two_materials
+from models import check, square, thesis, two_materials
 
 model = two_materials(square(16), lambda x: abs(x[1] - 0.4) < 0.05)
-options = lmor.Options(
+options = thesis(
     decomposition="basic", training="optimal", cell_training="transfer", training_set=2
 )
 problem = model.problem((4, 2), options=options)

@@ -1,7 +1,6 @@
-"""The clean-up: enrichment's vectors give way to the few that recent solutions need."""
+"""The clean-up: enrichment's vectors are replaced by the few that recent solutions need."""
 
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -16,7 +15,7 @@ from lmor_fenicsx.pipeline.patch.operators import Operators
 from lmor_fenicsx.pipeline.patch.spaces import Spaces
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.exchange import merged
-from lmor_fenicsx.training.interface import create_vectors
+from lmor_fenicsx.training.interface import Vectors, create_vectors
 
 GROWTH = 0.25
 """A clean-up is due once enrichment has added this share to the skeleton's functions."""
@@ -59,7 +58,7 @@ class Cleaner:
         attached = self._attached()
         if not edited or not attached:
             return False
-        if self._settled is None and before:  # the first model's vectors are no pile yet
+        if self._settled is None and before:  # the first model's vectors do not count as added
             self._settled = attached
         added = attached - (self._settled or 0)
         # Cell spaces do not count: they grow by several functions with each vector attached.
@@ -73,7 +72,7 @@ class Cleaner:
         return True
 
     def _attached(self) -> int:
-        return sum(label.count for label in self._spaces.enriched.summaries.values())
+        return sum(vectors.count for vectors in self._spaces.enriched.summaries.values())
 
     def _solutions(self) -> list[Solved]:
         """The remembered cases on the present spaces, the latest first."""
@@ -91,13 +90,13 @@ class Cleaner:
     def _compress(self, solutions: list[Solved]) -> None:
         spaces, comm = self._spaces, self._operators.context.comm
         enriched = spaces.enriched
-        places = sorted(entity for entity, label in enriched.summaries.items() if label.count)
+        places = sorted(entity for entity, vectors in enriched.summaries.items() if vectors.count)
         mine = [entity for entity in places if enriched.owner(entity) == comm.rank]
-        additions, share = self._additions(mine), np.sqrt(len(places))
+        required, share = spaces.required.fetch(mine), np.sqrt(len(places))
         fewer, span = {}, real_span if spaces.system.is_real else np.asarray
         with together(comm):
             for entity in mine:
-                basis, fixed = self._basis(entity, additions[entity])
+                basis, fixed = self._basis(entity, required[entity])
                 own = spaces.system.slices[entity]
                 parts = [
                     (part, self._product(entity, norm), LOSS * tol / share)
@@ -109,22 +108,13 @@ class Cleaner:
                     fewer[entity] = create_vectors(basis @ vectors, (share * norms).clip(max=1.0))
         enriched.replace(fewer)
 
-    def _additions(self, entities: list[Entity]) -> Mapping[Entity, list[Array]]:
-        """What the proofs of the constants have added to these entities' spaces."""
-        constants, wanted = self._spaces.constants, set(entities)
-        names = [name for name, proof in constants.summaries.items() if wanted & set(proof.tokens)]
-        additions = defaultdict(list)
-        for _, proof in sorted(constants.fetch(names).items()):
-            for entity, vectors in proof.additions.items():
-                additions[entity].append(vectors.columns)
-        return additions
-
-    def _basis(self, entity: Entity, additions: list[Array]) -> tuple[Array, Array]:
+    def _basis(self, entity: Entity, required: list[Vectors]) -> tuple[Array, Array]:
         """An entity's reduced basis, and in its coordinates the part that is not enrichment's."""
         spaces = self._spaces
         if len(entity) > 1:
             basis = spaces.bases.results[entity].columns
-            fixed = np.hstack([spaces.trained.results[entity].columns, *additions])
+            kept = [spaces.trainer.interfaces.results[entity], *required]
+            fixed = np.hstack([vectors.columns for vectors in kept])
             return basis, np.linalg.lstsq(basis, fixed)[0]
         space, interior = (
             spaces.cells.results[entity[0]],

@@ -103,12 +103,12 @@ def enrich(
                 vector = cell_correction(block, values(label), weights, load_weights, factorizer)
             found.append(((label,), (label,), vector))
 
-    news: dict[Entity, list[Array]] = defaultdict(list)
+    additions: dict[Entity, list[Array]] = defaultdict(list)
     received = exchange(comm, ((enriched.owner(entry[0]), entry) for entry in found))
     for entity, _, vector in sorted(received, key=lambda entry: entry[:2]):
         columns = real_span(vector) if system.is_real else vector
         sizes = np.linalg.norm(columns, axis=0)
-        news[entity] += [
+        additions[entity] += [
             columns[:, [k]] for k in np.flatnonzero(sizes > 0.1 * sizes.max(initial=0))
         ]
     enriched.replace(
@@ -117,7 +117,7 @@ def enrich(
                 np.hstack([enriched.results[entity].columns, *vectors]),
                 np.append(enriched.results[entity].importance, [importance] * len(vectors)),
             )
-            for entity, vectors in news.items()
+            for entity, vectors in additions.items()
         }
     )
     context.tally.items["enrichments"] += [patch.subdomains for patch in patches] + cells

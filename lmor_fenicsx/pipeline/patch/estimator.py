@@ -21,11 +21,13 @@ from lmor_fenicsx.estimation.splitting import gram_norms, stable_norms
 from lmor_fenicsx.linalg.dense import Array, adjoint
 from lmor_fenicsx.options import thesis_value
 from lmor_fenicsx.parameters import Weights
+from lmor_fenicsx.pipeline.patch.constants import PatchConstants
 from lmor_fenicsx.pipeline.patch.operators import Operators
 from lmor_fenicsx.pipeline.patch.outputs import Outputs
 from lmor_fenicsx.pipeline.patch.spaces import Spaces
 from lmor_fenicsx.pipeline.patch.subdomains import Directed, DirectedPatch, first
 from lmor_fenicsx.pipeline.plan import PRODUCT, TrainingPlan
+from lmor_fenicsx.runtime.exchange import summed
 from lmor_fenicsx.runtime.stage import Stage, key_of
 
 _BOUNDS: dict[str, Callable[..., Bound]] = {
@@ -38,7 +40,10 @@ _BOUNDS: dict[str, Callable[..., Bound]] = {
 class Estimator:
     """Prepares the residual's norms for a reference when it is first used. All is collective."""
 
-    def __init__(self, operators: Operators, spaces: Spaces, outputs: Outputs) -> None:
+    def __init__(
+        self, operators: Operators, spaces: Spaces, constants: PatchConstants, outputs: Outputs
+    ) -> None:
+        self._constants = constants
         self._operators, self._spaces, self._outputs = operators, spaces, outputs.functionals
         self._cells: Stage[Directed, CellResidual, float] = operators.stage(
             "residuals", first, lambda residual: residual.defect, cheap=True
@@ -54,9 +59,9 @@ class Estimator:
         references = plan.references
 
         def inputs(label: int, *condensed: Weights) -> tuple[str, str, str]:
-            outputs = self._outputs.keys[label] if self._fed(plan, label) else ""
+            outputs = self._outputs.keys[label] if self._dual_loads(plan, label) else ""
             (block,) = operators.keys((label,), condensed)
-            return block, spaces.cells.summaries[label].token, outputs
+            return block, spaces.cells.summaries[label].content_hash, outputs
 
         def cell_keys(label: int) -> dict[Directed, str]:
             units = operators.distinct((label,), references)
@@ -75,7 +80,7 @@ class Estimator:
             def functionals(label: int) -> CellFunctionals:
                 block, space = operators.blocks.results[label], spaces.cells.results[label]
                 outputs = block.loads[:, :0]
-                if fed := list(self._fed(plan, label)):
+                if fed := list(self._dual_loads(plan, label)):
                     outputs = adjoint(self._outputs.results[label].rows[fed])
                 return CellFunctionals(block, space, plan.norm is PRODUCT, outputs)
 
@@ -133,7 +138,11 @@ class Estimator:
             solutions = np.array(coefficients).T
             x = {
                 label: residual_coefficients(
-                    o, self._fed(plan, label), solutions[system.places[label]], thetas, load_thetas
+                    o,
+                    self._dual_loads(plan, label),
+                    solutions[system.places[label]],
+                    thetas,
+                    load_thetas,
                 )
                 for label, o in outlines.items()
             }
@@ -145,9 +154,11 @@ class Estimator:
             for row, (label, (scale, unit)) in enumerate(cells.items(), len(patches)):
                 if (cell := self._cells.results.get((label, unit))) is not None:
                     norms[row] = self._norms(cell.interior, x[label]) / np.sqrt(scale)
-            eta, interior = np.split(operators.context.comm.allreduce(norms), [len(patches)])
+            eta, interior = np.split(summed(operators.context.comm, norms), [len(patches)])
 
-            constants = np.array([self._constant(plan, name, u) for name, (_, u) in units.items()])
+            constants = np.array(
+                [self._constants.value(plan, name, u) for name, (_, u) in units.items()]
+            )
             defects = np.array([self._cells.summaries[d, unit] for d, (_, unit) in cells.items()])
             terms = np.array([outline.terms for outline in outlines.values()])
             incidence = _incidence(list(patches), list(outlines))
@@ -163,7 +174,7 @@ class Estimator:
                 for k, each in enumerate(weights)
             ]
 
-    def _fed(self, plan: TrainingPlan, label: int) -> tuple[int, ...]:
+    def _dual_loads(self, plan: TrainingPlan, label: int) -> tuple[int, ...]:
         """The outputs that are loads of dual problems in a subdomain."""
         bounded = plan.bounds_outputs(self._operators.context.options)
         return self._outputs.summaries.get(label, ()) if bounded else ()
@@ -172,10 +183,6 @@ class Estimator:
         if self._operators.context.options.splitting == "gram":
             return gram_norms(adjoint(factor) @ factor, x)
         return stable_norms(factor, x)
-
-    def _constant(self, plan: TrainingPlan, name: Entity, unit: Weights) -> float:
-        position = list(self._operators.distinct(name, plan.references)).index(unit)
-        return self._spaces.constants.summaries[name].values[position]
 
 
 def _incidence(patches: list[Entity], labels: list[int]) -> Any:

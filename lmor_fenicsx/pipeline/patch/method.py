@@ -30,12 +30,14 @@ from lmor_fenicsx.pipeline.loop import (
 )
 from lmor_fenicsx.pipeline.patch.cleaner import Cleaner
 from lmor_fenicsx.pipeline.patch.conditions import PatchConditions
+from lmor_fenicsx.pipeline.patch.constants import PatchConstants
 from lmor_fenicsx.pipeline.patch.enricher import enrich
 from lmor_fenicsx.pipeline.patch.estimator import Estimator
 from lmor_fenicsx.pipeline.patch.operators import Operators
 from lmor_fenicsx.pipeline.patch.outputs import Outputs
 from lmor_fenicsx.pipeline.patch.spaces import Spaces
 from lmor_fenicsx.pipeline.patch.subdomains import single
+from lmor_fenicsx.pipeline.patch.trainer import Trainer
 from lmor_fenicsx.pipeline.plan import Planner, TrainingPlan
 from lmor_fenicsx.reduced.reduced_system import LARGE_SYSTEM, ReducedSolution
 from lmor_fenicsx.reduced.solvers import TreeSolver
@@ -56,10 +58,12 @@ class PatchMethod:
     def __init__(self, context: Context, source: BlockSource, has_product: bool) -> None:
         self._context, self._has_product = context, has_product
         self.operators = operators = Operators(context, source)
-        self.spaces = Spaces(operators)
+        self.trainer = Trainer(operators)
+        self._constants = PatchConstants(operators, self.trainer.interfaces)
+        self.spaces = Spaces(operators, self.trainer, self._constants)
         self._planner = Planner(operators, has_product)
         self._outputs = Outputs(operators, self.spaces)
-        self._estimator = Estimator(operators, self.spaces, self._outputs)
+        self._estimator = Estimator(operators, self.spaces, self._constants, self._outputs)
         self._conditions = PatchConditions(operators)
         self._cleaner = Cleaner(operators, self.spaces)
         self._seen: dict[int, str] = {}
@@ -67,7 +71,7 @@ class PatchMethod:
 
     @property
     def patience(self) -> int:
-        """More for waves."""
+        """The steps without gain after which enrichment ends. Waves need more of them."""
         return PATIENCE if self._plan.norm.is_energy else WAVE_PATIENCE
 
     def update(self, requests: Sequence[Request], tol: float) -> bool:
@@ -83,7 +87,9 @@ class PatchMethod:
     def prepare(self, training: TrainingSets, request: Request) -> None:
         """Train, prove the constants, and clean up ahead of a call's first answer."""
         self._plan = plan = self._planner.plan(training.plain, request.weights, training.waves)
-        self.spaces.prepare(plan, self._training_tol)
+        self.trainer.train(plan, self._training_tol, self._training_tol)
+        self._constants.prove(plan)
+        self.spaces.update(plan, self._training_tol)
         if self._may_clean and self._cleaner.clean_up():
             self.spaces.rebuild(plan, self._training_tol)
 
@@ -93,11 +99,11 @@ class PatchMethod:
 
     def catch_up(self, attempt: Attempt) -> bool:
         """Train the outdated interfaces of the patches in which nearly all of the bound arises."""
-        if not self.spaces.outdated:
+        if not self.trainer.outdated:
             return False
         marked = doerfler(attempt.bound.patches, 0.99)
         patches = compress(self.operators.topology.patches.values(), marked)
-        self.spaces.catch_up(entity for patch in patches for entity in patch.inner)
+        self.trainer.catch_up(entity for patch in patches for entity in patch.inner)
         return True
 
     def enrich(self, request: Request, attempt: Attempt, marked: Array) -> None:

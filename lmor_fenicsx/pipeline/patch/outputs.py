@@ -40,7 +40,7 @@ class Outputs:
         self._reduced.update(
             operators.table(self._reduced).keys(
                 functionals.keys,
-                lambda d: key_of("outputs", functionals.keys[d], cells.summaries[d].token),
+                lambda d: key_of("outputs", functionals.keys[d], cells.summaries[d].content_hash),
             ),
             lambda _: (
                 lambda d: Functionals(functionals.results[d].rows @ cells.results[d].functions)
