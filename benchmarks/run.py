@@ -12,6 +12,7 @@ import os
 
 import harness  # starts MPI, and finds the demos' models
 from boards import board_heat, moved_track, stub
+from campaign import campaign
 from channels import channel_edits, channels
 from edits import cube, growth, many_edits, plate, square
 from maxwell import maxwell, maxwell_accuracy
@@ -19,7 +20,7 @@ from scale import counts, large
 from stepping import time_steps
 
 STUDIES = [square, plate, cube, time_steps, many_edits, growth, channels, channel_edits]
-STUDIES += [large, counts, maxwell, maxwell_accuracy, board_heat, moved_track, stub]
+STUDIES += [large, counts, maxwell, maxwell_accuracy, board_heat, moved_track, stub, campaign]
 
 
 def main():
