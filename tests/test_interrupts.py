@@ -35,7 +35,7 @@ def traced_solve(problem, function, stop=None):
 
 @pytest.mark.parametrize(
     "function",
-    [Constraints.update, Watch.changed_values, MeshSource._update_inputs, KeyTable.several],
+    [Constraints.update, Watch.look, MeshSource._update_inputs, KeyTable.several],
     ids=lambda function: function.__qualname__,
 )
 def test_a_solve_after_an_interrupted_one(function):

@@ -179,6 +179,13 @@ class BlockSource(Protocol):
     def field_builder(self) -> Any:
         """A function from {label: values of all its unknowns} to a field, valid after edits."""
 
+    def ordered_field_builder(self) -> Any:
+        """A faster `field_builder`, which takes the values in the order of `LocalMatrices`.
+
+        It goes once through the mapping's items, and is done with each before it takes the next.
+        So the mapping may compute them on demand, into one buffer, but must not communicate.
+        """
+
 
 def consecutive[K](sizes: Iterable[tuple[K, int]], start: int = 0) -> dict[K, slice]:
     """Slices of the given sizes, one after the other."""

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from lmor_fenicsx.fem.loops import Loops
 from lmor_fenicsx.linalg.dense import Array
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_C = Loops(__file__)
 
 
 def hash_rows(values: Array) -> Array:
@@ -13,22 +14,23 @@ def hash_rows(values: Array) -> Array:
     if values.dtype.kind in "fc":
         words = np.ascontiguousarray(values + 0.0).view(np.uint64)  # the sum makes -0.0 zero
     else:
-        words = values.astype(np.uint64)
-    columns = _mix(np.arange(1, words.shape[1] + 1, dtype=np.uint64) * _GOLDEN)
-    return _mix(words + columns).sum(axis=1)
+        words = np.ascontiguousarray(values, np.uint64)
+    hashes = np.empty(len(words), np.uint64)
+    _C.hash_word_rows(*words.shape, words, hashes)
+    return hashes
+
+
+def hash_cells(values: Array, dofmap: Array, cells: Array) -> tuple[Array, bool]:
+    """`hash_rows(values[dofmap[cells]])` for floats (nodes, width), and whether all are finite."""
+    words, hashes = values.view(np.uint64), np.empty(len(cells), np.uint64)
+    nodes, width = dofmap.shape[1], words.shape[1]
+    finite = _C.hash_cell_values(len(cells), cells, nodes, dofmap, width, words, hashes)
+    return hashes, bool(finite)
 
 
 def hash_set(hashes: Array) -> Array:
     """128 bits (2,) for a set of rows of hashes. Those of disjoint sets add up."""
-    rows = hashes[:, 0] if hashes.shape[1] == 1 else hash_rows(hashes)
-    return np.array([_mix(rows).sum(), _mix(rows ^ _GOLDEN).sum()])
-
-
-def _mix(words: Array) -> Array:
-    """The finalizer of SplitMix64 (Steele, Lea, Flood 2014), with Stafford's constants."""
-    words = words ^ (words >> np.uint64(30))
-    words *= np.uint64(0xBF58476D1CE4E5B9)
-    words ^= words >> np.uint64(27)
-    words *= np.uint64(0x94D049BB133111EB)
-    words ^= words >> np.uint64(31)
-    return words
+    rows = hashes.ravel() if hashes.shape[1] == 1 else hash_rows(hashes)
+    sums = np.empty(2, np.uint64)
+    _C.hash_word_set(len(rows), rows, sums)
+    return sums

@@ -10,9 +10,12 @@ from dolfinx import fem, mesh
 
 from lmor_fenicsx.checks import is_count
 from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.fem.loops import Loops
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.messages import gather, scatter
 from lmor_fenicsx.runtime.collective import together
+
+_C = Loops(__file__)
 
 # Unknowns in a subdomain, where the user names no count. Smaller subdomains make the reduced
 # system dear, and larger ones the local work.
@@ -65,7 +68,7 @@ def cell_labels(subdomains: Any, space: fem.FunctionSpace) -> Array:
         labels[subdomains.indices] = subdomains.values
         return labels[: cell_map.size_local]
     if isinstance(subdomains, tuple | list):
-        return _boxes(domain, np.array(subdomains))
+        return _boxes(domain, np.array(subdomains, np.int32))
     if subdomains is None:
         unknowns = space.dofmap.index_map.size_global * space.dofmap.index_map_bs
         wanted = round(unknowns / _DEFAULT_SIZE[domain.topology.dim])
@@ -82,14 +85,15 @@ def _midpoints(domain: mesh.Mesh) -> Array:
 
 def _boxes(domain: mesh.Mesh, counts: Array) -> Array:
     """Boxes are numbered along x first."""
-    points = domain.geometry.x[:, : len(counts)]
-    low, high = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
+    x, nodes = domain.geometry.x, domain.geometry.dofmaps[0]
+    low, high = np.full(3, np.inf), np.full(3, -np.inf)
+    _C.bound_mesh_points(len(x), x, low, high)
     domain.comm.Allreduce(MPI.IN_PLACE, low, MPI.MIN)
     domain.comm.Allreduce(MPI.IN_PLACE, high, MPI.MAX)
-    fractions = (_midpoints(domain) - low) / np.where(high > low, high - low, 1.0)
-    # A midpoint on the side of a box must not go by its round-off.
-    boxes = np.clip((fractions * counts + 1e-9).astype(np.int64), 0, counts - 1)
-    return np.ravel_multi_index(tuple(boxes.T), counts, order="F")
+    boxes = np.empty(domain.topology.index_map(domain.topology.dim).size_local, np.int32)
+    grid = len(counts), low, np.where(high > low, high - low, 1.0), counts
+    _C.find_cell_boxes(len(boxes), nodes.shape[1], nodes, x, *grid, boxes)
+    return boxes
 
 
 def _graph_partition(domain: mesh.Mesh, count: int) -> Array:

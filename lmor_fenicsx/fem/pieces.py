@@ -1,62 +1,84 @@
 """A rank's cells, sorted into pieces: one for each subdomain that they belong to."""
 
+from collections.abc import Iterator, Mapping
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
-from dolfinx import cpp, fem, la
+from dolfinx import fem, la
 
+from lmor_fenicsx.fem.loops import Loops
 from lmor_fenicsx.linalg.dense import Array
+
+_C = Loops(__file__)
 
 
 def grouped(labels: Array) -> dict[int, Array]:
-    """For each label, the indices at which it stands."""
-    order = np.argsort(labels, kind="stable").astype(np.int32)
-    names, starts = np.unique(labels[order], return_index=True)
-    return dict(zip(names.tolist(), np.split(order, starts[1:]), strict=False))
+    """For each label, in ascending order, the indices at which it stands."""
+    if len(labels) == 0:
+        return {}
+    low = int(labels.min())
+    # NumPy sorts 16-bit integers in linear time.
+    keys = (labels - low).astype(np.uint16) if int(labels.max()) - low < 2**16 else labels
+    order = np.argsort(keys, kind="stable").astype(np.int32)
+    keys = keys[order]
+    bounds = [0, *(np.flatnonzero(keys[1:] != keys[:-1]) + 1).tolist(), len(order)]
+    return {int(labels[order[start]]): order[start:stop] for start, stop in pairwise(bounds)}
+
+
+def gather(values: Array, dofmap: Array, cells: Array) -> Array:
+    """(cells, nodes · width) `values[dofmap[cells]]`, for values of the shape (rows, width)."""
+    nodes, raw = dofmap.shape[1], values.view(np.uint8)
+    gathered = np.empty((len(cells), nodes * raw.shape[1]), np.uint8)
+    _C.gather_cell_values(len(cells), cells, nodes, dofmap, raw.shape[1], raw, gathered)
+    return gathered.view(values.dtype)
+
+
+def distinct_nodes(
+    dofmap: Array, cells: Mapping[int, Array], shift: int = 0
+) -> Iterator[tuple[int, Array, Array]]:
+    """Each label, its cells' distinct `node >> shift`, and where `dofmap[cells]` first has them."""
+    first = np.full((dofmap.max(initial=0) >> shift) + 1, -1, np.int32)
+    width = dofmap.shape[1]
+    for label, own in cells.items():
+        found = np.empty(len(own) * width, np.int32)
+        count = _C.find_distinct_nodes(len(own), own, width, dofmap, shift, first, found)
+        nodes = np.sort(found[:count])
+        yield label, nodes, first[nodes]
+        first[nodes] = -1
 
 
 class Pieces:
-    """The pieces of one rank, each with a numbering of its own.
+    """The pieces of one rank.
 
-    Assembly through that numbering costs in proportion to the piece, not to the mesh, and needs no
-    submesh, whose orientations could differ and whose communicators would run out.
+    Work on a piece costs in proportion to it, not to the mesh, and needs no submesh, whose
+    orientations could differ and whose communicators would run out.
 
     Attributes:
         space: The user's function space.
         labels: The subdomain of each owned cell.
         cells: By subdomain.
-        dofs: By subdomain, the local indices of its unknowns, blocks unrolled.
-        geometry_nodes: (cells, nodes) the rows of `geometry.x`. DOLFINx copies them at each access.
-        compact_space: A space in which each cell has the indices of its own piece.
+        rows: The same as columns, which all integrals over the whole mesh share.
+        dofs: By subdomain, the local indices of its unknowns, ascending, blocks unrolled.
+        size: The number of this rank's unknowns, ghosts included.
+        points: (nodes, 3) the mesh's own array of coordinates.
+        geometry_nodes: (cells, nodes) the rows of `points`. DOLFINx copies them at each access.
     """
 
     def __init__(self, space: fem.FunctionSpace, labels: Array) -> None:
         self.space, self.labels = space, labels
         self.cells = grouped(labels)
-        self.geometry_nodes = space.mesh.geometry.dofmaps[0]
+        self.rows = {label: cells[:, None] for label, cells in self.cells.items()}
+        self.points, self.geometry_nodes = space.mesh.geometry.x, space.mesh.geometry.dofmaps[0]
+        self._dofmap, self._block = space.dofmap.list, space.dofmap.bs
+        self._index_map = index_map = space.dofmap.index_map
+        self.size: int = (index_map.size_local + index_map.num_ghosts) * self._block
+        self._places = np.empty(self.size, np.int32)
         self.dofs: dict[int, Array] = {}
         self._first: dict[int, Array] = {}
-        dofmap = space.dofmap.list
-        compact = np.zeros_like(dofmap)
-        largest = 1
-        for label, cells in self.cells.items():
-            nodes, first, inverse = np.unique(dofmap[cells], return_index=True, return_inverse=True)
-            compact[cells] = inverse.reshape(len(cells), -1)
-            self.dofs[label] = self.unrolled(nodes)
-            self._first[label] = first.astype(np.int32)
-            largest = max(largest, len(nodes))
-        self.compact_space = self._serial_space(compact, largest)
-
-    @cached_property
-    def whole_space(self) -> Any:
-        """The user's numbering of this rank's unknowns, free of any communication."""
-        index_map = self.space.dofmap.index_map
-        return self._serial_space(
-            self.space.dofmap.list, index_map.size_local + index_map.num_ghosts
-        )
+        for label, nodes, first in distinct_nodes(self._dofmap, self.cells):
+            self.dofs[label], self._first[label] = self.unrolled(nodes), first
 
     @cached_property
     def labels_with_ghosts(self) -> Array:
@@ -69,35 +91,33 @@ class Pieces:
 
     def global_ids(self, dofs: Array) -> Array:
         """The global numbers of local unknowns."""
-        size = self.space.dofmap.bs
+        size, index_map = self._block, self._index_map
+        if index_map.num_ghosts == 0:
+            return dofs.astype(np.int64) + index_map.local_range[0] * size
         nodes, components = np.divmod(dofs, size)
-        return (
-            self.space.dofmap.index_map.local_to_global(nodes.astype(np.int32)) * size + components
-        )
+        return index_map.local_to_global(nodes.astype(np.int32)) * size + components
+
+    def cell_dofs(self, cells: Array) -> Array:
+        """(cells, unknowns of a cell) the local indices of their unknowns."""
+        return self.unrolled(self._dofmap[cells].ravel()).reshape(len(cells), -1)
+
+    def cell_places(self, label: int, places: Array, cells: Array) -> Array:
+        """`cell_dofs` for cells of a piece whose unknowns are numbered by `places` instead."""
+        self._places[self.dofs[label]] = places
+        return gather(self._places.reshape(-1, self._block), self._dofmap, cells)
 
     def a_cell_of_each_dof(self, label: int) -> tuple[Array, Array]:
         """For each of a piece's unknowns, a cell that has it and its index there."""
-        cells, local = np.divmod(self._first[label], self.space.dofmap.list.shape[1])
-        return np.repeat(self.cells[label][cells], self.space.dofmap.bs), self.unrolled(local)
+        cells, local = np.divmod(self._first[label], self._dofmap.shape[1])
+        return np.repeat(self.cells[label][cells], self._block), self.unrolled(local)
 
     def vector(self, dtype: Any) -> la.Vector:
         """A zero vector over the space, with ghosts. Collective."""
-        return la.vector(self.space.dofmap.index_map, self.space.dofmap.bs, dtype=dtype)
+        return la.vector(self._index_map, self._block, dtype=dtype)
 
     def unrolled(self, nodes: Array) -> Array:
         """The unknowns at these nodes of the dofmap."""
-        size = self.space.dofmap.bs
-        return (nodes[:, None] * size + np.arange(size)).astype(np.int32).ravel()
-
-    def _serial_space(self, dofmap: Array, nodes: int) -> Any:
-        space, size = self.space, self.space.dofmap.bs
-        numbering = cpp.fem.DofMap(
-            space.dofmap.dof_layout,
-            cpp.common.IndexMap(MPI.COMM_SELF, nodes),
-            size,
-            cpp.graph.AdjacencyList_int32(np.array(dofmap)),
-            size,
-        )
-        return cpp.fem.FunctionSpace_float64(
-            space.mesh._cpp_object, space.element._cpp_object, numbering
-        )
+        size = self._block
+        if size == 1:
+            return nodes
+        return (nodes[:, None] * size + np.arange(size, dtype=np.int32)).ravel()

@@ -9,8 +9,11 @@ from typing import Any
 import basix
 import numpy as np
 
+from lmor_fenicsx.fem.loops import Loops
 from lmor_fenicsx.fem.pieces import Pieces
 from lmor_fenicsx.linalg.dense import Array
+
+_C = Loops(__file__)
 
 
 class Positions:
@@ -21,21 +24,31 @@ class Positions:
     """
 
     def __init__(self, pieces: Pieces) -> None:
-        self._geometry, self._nodes = pieces.space.mesh.geometry, pieces.geometry_nodes
+        self._x, self._nodes = pieces.points, pieces.geometry_nodes
         space = pieces.space
         points, self._kinds = _reference(space.ufl_element())
         linear = basix.create_element(
             basix.ElementFamily.P, space.mesh.basix_cell(), 1, basix.LagrangeVariant.equispaced
         )
         # Rounded, because mirror images of a reference point differ in their last bits.
-        self._weights = np.round(linear.tabulate(0, points)[0, :, :, 0] * 2.0**24) / 2.0**24
+        weights = np.round(linear.tabulate(0, points)[0, :, :, 0] * 2.0**24) / 2.0**24
+        self._weights = np.ascontiguousarray(weights)
 
     def of(self, cells: Array, local: Array) -> tuple[Array, Array]:
         """The points (n, 3) and kinds (n,) of the `local`-th unknowns of these cells."""
-        vertices = self._nodes[cells, : self._weights.shape[1]]
-        terms = self._weights[local, :, None] * self._geometry.x[vertices]
-        # Summed in the order of size, which does not depend on the order of the vertices.
-        return np.sort(terms, axis=1).sum(axis=1) + 0.0, self._kinds[local]
+        weights, nodes, points = self._weights, self._nodes, np.empty((len(cells), 3))
+        _C.sum_weighted_vertices(
+            len(cells),
+            cells,
+            local,
+            weights.shape[1],
+            weights,
+            nodes.shape[1],
+            nodes,
+            self._x,
+            points,
+        )
+        return points, self._kinds[local]
 
 
 def _reference(element: Any) -> tuple[Array, Array]:

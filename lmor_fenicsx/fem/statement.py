@@ -10,7 +10,7 @@ from dolfinx import fem, mesh
 
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.fem.forms import Sum, read_bcs, read_forms, tags_of
-from lmor_fenicsx.fem.integrals import Part
+from lmor_fenicsx.fem.parts import Parts
 from lmor_fenicsx.fem.pieces import Pieces
 from lmor_fenicsx.fem.positions import Positions
 from lmor_fenicsx.fem.terms import TermHashes, Terms
@@ -53,7 +53,7 @@ class Statement:
             _refuse_sheets_on_cuts(form, cut)
         dim = domain.topology.dim
         count = domain.topology.index_map(dim).size_local
-        self._pieces = Pieces(forms.space, np.zeros(count, np.int64))
+        self._pieces = Pieces(forms.space, np.zeros(count, np.int32))
         self._cut = np.isin(domain.topology.connectivity(dim, dim - 1).array, cut).reshape(
             count, -1
         )
@@ -61,17 +61,17 @@ class Statement:
     @cached_property
     def matrices(self) -> Terms:
         """The terms of `a`, then the product."""
-        return self._compiled(self.forms.matrices)
+        return self._compiled(self.forms.matrices, 2)
 
     @cached_property
     def loads(self) -> Terms:
         """The terms of `L`."""
-        return self._compiled(self.forms.loads)
+        return self._compiled(self.forms.loads, 1)
 
     @cached_property
     def outputs(self) -> Terms:
         """The outputs."""
-        return self._compiled(list(self.forms.outputs.values()))
+        return self._compiled(list(self.forms.outputs.values()), 1)
 
     @property
     def shape(self) -> tuple[Any, ...]:
@@ -109,12 +109,12 @@ class Statement:
             conditions[dofs], values[dofs] = k, own[dofs]
         return conditions, values
 
-    def assemble(self) -> tuple[list[list[Part]], list[list[Part]]]:
-        """The parts of each matrix and of each load."""
-        return self.matrices.assemble(0), self.loads.assemble(0)
+    def assemble(self) -> tuple[Parts, Parts]:
+        """The parts of the matrices and of the loads."""
+        return self.matrices.parts(0), self.loads.parts(0)
 
-    def _compiled(self, sums: list[Sum]) -> Terms:
-        terms = Terms(sums, self._pieces, self.forms.dtype)
+    def _compiled(self, sums: list[Sum], rank: int) -> Terms:
+        terms = Terms(sums, rank, self._pieces, self.forms.dtype)
         terms.leave_out(self._cut)
         return terms
 

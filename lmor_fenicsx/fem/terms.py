@@ -1,5 +1,6 @@
 """The terms of a problem, each a sum of forms, on one rank's pieces."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from lmor_fenicsx.fem.forms import Sum
-from lmor_fenicsx.fem.integrals import Part, PiecewiseForm
+from lmor_fenicsx.fem.integrals import create_regions
+from lmor_fenicsx.fem.parts import Integral, Part, Parts, Pending, on_interior_facets
 from lmor_fenicsx.fem.pieces import Pieces
 from lmor_fenicsx.linalg.dense import Array
 
@@ -38,53 +40,59 @@ class TermHashes:
 
 
 class Terms:
-    """Several sums of forms, compiled. Creation is collective; the methods are local."""
+    """Several sums of forms, compiled. Creation is collective; the methods are local.
 
-    def __init__(self, sums: Sequence[Sum], pieces: Pieces, dtype: np.dtype[Any]) -> None:
-        self._sums = [[(f, PiecewiseForm(form, pieces, dtype)) for f, form in s] for s in sums]
-        self._forms = [form for terms in self._sums for _, form in terms]
+    Args:
+        sums: The terms.
+        rank: 2 for bilinear forms, 1 for linear ones.
+        pieces: This rank's.
+        dtype: The scalar type in which they are assembled.
 
-    def __len__(self) -> int:
-        """The number of terms."""
-        return len(self._sums)
+    Attributes:
+        count: The number of terms.
+        regions: Those of all the forms, each with its term's number and its form's factor.
+    """
 
-    def values(self) -> list[Any]:
-        """The Functions and Constants that the terms read."""
-        regions = [region for form in self._forms for region in form.regions]
-        return [value for r in regions for value in (*r.coefficients, *r.constants)]
+    def __init__(
+        self, sums: Sequence[Sum], rank: int, pieces: Pieces, dtype: np.dtype[Any]
+    ) -> None:
+        self.count, self._rank, self._pieces = len(sums), rank, pieces
+        self.regions = [
+            (term, factor, region)
+            for term, forms in enumerate(sums)
+            for factor, form in forms
+            for region in create_regions(form, pieces, dtype)
+        ]
 
     def leave_out(self, sides: Array) -> None:
         """Take facets out of all `ds` integrals, given as a mask (cells, facets per cell)."""
-        regions = [r for f in self._forms for r in f.regions if r.measure == "exterior_facet"]
-        for entities in (region.entities for region in regions):
+        for entities in (r.entities for _, _, r in self.regions if r.measure == "exterior_facet"):
             kept = {d: rows[~sides[rows[:, 0], rows[:, 1]]] for d, rows in entities.items()}
             entities.clear()
             entities.update({label: rows for label, rows in kept.items() if len(rows)})
 
-    def reached(self, changes: Mapping[int, Array | None], moved: Array | None) -> set[int]:
-        """The subdomains that an edit reaches; see `PiecewiseForm.reached`."""
-        return {label for form in self._forms for label in form.reached(changes, moved)}
-
     def hashes(self, label: int) -> TermHashes:
         """Hashes of this rank's part of a subdomain."""
-        sums = _added(
-            ((term, f"{factor!r} {name}"), value)
-            for term, forms in enumerate(self._sums)
-            for factor, form in forms
-            for name, value in form.hashes(label).items()
-        )
-        return TermHashes(len(self), sums)
-
-    def assemble(self, label: int) -> list[list[Part]]:
-        """This rank's parts of each term over a subdomain."""
-        return [
-            [
-                (ids, tensor if factor == 1 else factor * tensor)
-                for factor, form in forms
-                for ids, tensor in form.assemble(label)
-            ]
-            for forms in self._sums
+        found = [
+            (t, factor, *r.hash(label)) for t, factor, r in self.regions if label in r.entities
         ]
+        sums = _added(((term, f"{factor!r} {name}"), value) for term, factor, name, value in found)
+        return TermHashes(self.count, sums)
+
+    def parts(self, label: int) -> Parts:
+        """This rank's parts of a subdomain. Most of the work is left until they are summed."""
+        pieces, by_sides = self._pieces, defaultdict(list)
+        for term, factor, region in self.regions:
+            if label in region.entities:
+                integral = Integral(term, factor, region.kernel, region.entities[label])
+                by_sides[region.kernel.sides].append(integral)
+        parts: list[Part] = []
+        # A matrix has the pattern of all the subdomain's cells, with integrals on them or not.
+        if by_sides[1] or (self._rank == 2 and label in pieces.cells):
+            parts.append(Pending(pieces, label, self._rank, self.count, by_sides[1]))
+        if by_sides[2]:
+            parts.append(on_interior_facets(pieces, label, self.count, by_sides[2]))
+        return Parts(self.count, parts)
 
 
 def _added[K](pairs: Iterable[tuple[K, Array]]) -> dict[K, Array]:

@@ -1,40 +1,99 @@
 """Noticing edits, by comparing the user's arrays with copies of them."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-from dolfinx import cpp, fem, mesh
+from dolfinx import cpp, fem
 
-from lmor_fenicsx.fem.pieces import Pieces
+from lmor_fenicsx.fem.loops import Loops
+from lmor_fenicsx.fem.pieces import Pieces, distinct_nodes
+from lmor_fenicsx.fem.terms import Terms
 from lmor_fenicsx.linalg.dense import Array
+
+_C = Loops(__file__)
+
+_SHIFT = 5
+"""Changes are noted for runs of 2 to this power nodes. A subdomain that only shares a run with an
+edit is hashed again in vain."""
+
+
+class _Copy:
+    """What an array (nodes, width) held at the last look."""
+
+    def __init__(self, current: Array) -> None:
+        self._current, self._known = current.view(np.uint8), current.view(np.uint8).copy()
+
+    def changed_runs(self) -> Array | None:
+        """A mask of the runs of nodes that have changed in any bit; None if there are none."""
+        known = self._known
+        changed = np.empty(-(-len(known) >> _SHIFT), bool)
+        run = known.shape[1] << _SHIFT
+        differs = _C.refresh_changed_runs(known.size, run, self._current, known, changed)
+        return changed if differs else None
+
+
+class _Footprint:
+    """The runs of a dofmap's nodes that each subdomain's cells or facets read."""
+
+    def __init__(self, dofmap: Array, entities: Mapping[int, Array]) -> None:
+        cells = {label: rows[:, ::2].ravel() for label, rows in entities.items()}
+        runs = [runs for _, runs, _ in distinct_nodes(dofmap, cells, _SHIFT)]
+        self._labels = np.array(list(cells), int)
+        self._starts = np.cumsum([0, *map(len, runs)])[:-1]
+        self._runs = np.concatenate([np.arange(0), *runs])
+
+    def reached(self, changed: Array) -> set[int]:
+        """The subdomains that read a run of this mask."""
+        return set(self._labels[np.logical_or.reduceat(changed[self._runs], self._starts)].tolist())
 
 
 class Watch:
-    """What the mesh, the Functions and the Constants held at the last look. Local to a rank."""
+    """What the mesh, the Functions and the Constants held at the last look. Local to a rank.
 
-    def __init__(self, domain: mesh.Mesh, values: Iterable[fem.Function | fem.Constant]) -> None:
-        self._geometry = domain.geometry
-        self._points = self._geometry.x.copy()
-        self._values = {id(value): (value, _array(value).copy()) for value in values}
+    Args:
+        pieces: This rank's.
+        terms: The forms that read them, in groups by any names.
+    """
 
-    def moved_cells(self) -> Array | None:
-        """A mask of the cells that have moved since the last call; None if there are none."""
-        changed = _refresh(self._points, self._geometry.x, 3)
-        return None if changed is None else _cells(changed, self._geometry.dofmaps[0])
+    def __init__(self, pieces: Pieces, terms: Mapping[str, Terms]) -> None:
+        self._pieces, self._names = pieces, list(terms)
+        self._regions = [(name, r) for name, each in terms.items() for _, _, r in each.regions]
+        self._points = _Copy(pieces.points)
+        self._constants = {
+            id(c): (c, c.value.tobytes()) for _, r in self._regions for c in r.constants
+        }
+        self._functions: dict[int, _Copy] = {}
+        self._footprints: dict[tuple[int, int], _Footprint] = {}
+        for _, region in self._regions:
+            for coefficient in region.coefficients:
+                if id(coefficient.function) not in self._functions:
+                    self._functions[id(coefficient.function)] = _Copy(coefficient.values)
+                self._footprint(coefficient.dofmap, region.entities)
 
-    def changed_values(self) -> dict[int, Array | None]:
-        """By `id`: for each changed Function a mask of cells, and None for each such Constant."""
-        changes: dict[int, Array | None] = {}
-        for name, (value, known) in self._values.items():
-            if isinstance(value, fem.Constant):
-                if _refresh(known, _array(value), 1) is not None:
-                    changes[name] = None
-                continue
-            dofmap = value.function_space.dofmap
-            if (changed := _refresh(known, _array(value), dofmap.bs)) is not None:
-                changes[name] = _cells(changed, dofmap.list)
-        return changes
+    def look(self) -> tuple[set[int], dict[str, set[int]]]:
+        """The subdomains that may have moved since the last look, and those edited, by group."""
+        pieces, moved = self._pieces, self._points.changed_runs()
+        functions = {key: copy.changed_runs() for key, copy in self._functions.items()}
+        before = self._constants
+        self._constants = {key: (c, c.value.tobytes()) for key, (c, _) in before.items()}
+        edited: dict[str, set[int]] = {name: set() for name in self._names}
+        for name, region in self._regions:
+            if any(before[id(c)][1] != self._constants[id(c)][1] for c in region.constants):
+                edited[name] |= region.entities.keys()
+            read = [(c.dofmap, functions[id(c.function)]) for c in region.coefficients]
+            for dofmap, changed in (*read, (pieces.geometry_nodes, moved)):
+                edited[name] |= self._reached(dofmap, region.entities, changed)
+        return self._reached(pieces.geometry_nodes, pieces.rows, moved), edited
+
+    def _reached(
+        self, dofmap: Array, entities: Mapping[int, Array], runs: Array | None
+    ) -> set[int]:
+        return set() if runs is None else self._footprint(dofmap, entities).reached(runs)
+
+    def _footprint(self, dofmap: Array, entities: Mapping[int, Array]) -> _Footprint:
+        if (key := (dofmap.ctypes.data, id(entities))) not in self._footprints:
+            self._footprints[key] = _Footprint(dofmap, entities)
+        return self._footprints[key]
 
 
 class Constraints:
@@ -48,10 +107,8 @@ class Constraints:
     def __init__(self, pieces: Pieces) -> None:
         self._pieces = pieces
         self._given: list[tuple[Array, Array]] | None = None
-        index_map = pieces.space.dofmap.index_map
-        size = (index_map.size_local + index_map.num_ghosts) * pieces.space.dofmap.bs
-        self.fixed: Array = np.zeros(size, np.int8)
-        self.values: Array = np.zeros(size)
+        self.fixed: Array = np.zeros(pieces.size, np.int8)
+        self.values: Array = np.zeros(pieces.size)
 
     def update(self, bcs: Sequence[fem.DirichletBC]) -> set[int]:
         """Take the current conditions; returns this rank's subdomains that differ. Collective."""
@@ -79,26 +136,6 @@ class Constraints:
         values = np.empty(len(self.fixed), dtype)  # touched only at the condition's unknowns
         bc.set(values)
         return dofs, values[dofs]
-
-
-def _array(value: Any) -> Array:
-    return np.ravel(value.value if isinstance(value, fem.Constant) else value.x.array)
-
-
-def _refresh(known: Array, current: Array, width: int) -> Array | None:
-    """Update a copy; returns a mask of the rows of that width that differed in any bit."""
-    old, new = (array.reshape(-1).view(np.uint64) for array in (known, current))
-    differing = np.flatnonzero(old != new)
-    if len(differing) == 0:
-        return None
-    old[differing] = new[differing]
-    changed = np.zeros(known.size // width, dtype=bool)
-    changed[differing // (width * known.itemsize // 8)] = True
-    return changed
-
-
-def _cells(changed: Array, dofmap: Array) -> Array:
-    return np.logical_or.reduce([changed[column] for column in dofmap.T])
 
 
 def _bytes(conditions: list[tuple[Array, Array]]) -> list[bytes]:

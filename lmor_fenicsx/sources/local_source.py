@@ -13,13 +13,13 @@ import numpy as np
 from lmor_fenicsx.decomposition.block import Block, Functionals, InputHashes
 from lmor_fenicsx.decomposition.local_system import LocalLoads, LocalMatrices
 from lmor_fenicsx.errors import LmorError
-from lmor_fenicsx.fem.statement import Statement
-from lmor_fenicsx.fem.unknowns import (
+from lmor_fenicsx.fem.local_records import (
     create_block,
     create_functionals,
     create_loads,
     create_matrices,
 )
+from lmor_fenicsx.fem.statement import Statement
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.meshing.local.grid import Grid
 from lmor_fenicsx.meshing.local.local_mesh import LocalMesh, Mesher, create_local_mesh, name_of
@@ -145,7 +145,7 @@ class LocalSource:
         """A function that assembles a subdomain's matrices."""
 
         def create(label: int) -> LocalMatrices:
-            own, parts = self._inputs[label], self._statement(label).matrices.assemble(0)
+            own, parts = self._inputs[label], self._statement(label).matrices.parts(0)
             return create_matrices(own.unknowns, own.fixed, parts)
 
         return create
@@ -154,7 +154,7 @@ class LocalSource:
         """A function that assembles a subdomain's loads."""
 
         def create(label: int) -> LocalLoads:
-            own, parts = self._inputs[label], self._statement(label).loads.assemble(0)
+            own, parts = self._inputs[label], self._statement(label).loads.parts(0)
             return create_loads(own.unknowns, own.fixed, own.lift, parts)
 
         return create
@@ -163,7 +163,7 @@ class LocalSource:
         """A function that assembles a subdomain's outputs."""
 
         def create(label: int) -> LocalLoads:
-            own, parts = self._inputs[label], self._statement(label).outputs.assemble(0)
+            own, parts = self._inputs[label], self._statement(label).outputs.parts(0)
             return create_loads(own.unknowns, own.fixed, np.zeros(0), parts)
 
         return create
@@ -184,21 +184,30 @@ class LocalSource:
         """A function that assembles a subdomain's outputs."""
 
         def create(label: int) -> Functionals:
-            parts = self._statement(label).outputs.assemble(0)
-            return create_functionals(self._inputs[label].unknowns, blocks[label], parts)
+            own, parts = self._inputs[label], self._statement(label).outputs.parts(0)
+            return create_functionals(own.unknowns, own.fixed, blocks[label], parts)
 
         return create
 
     def field_builder(self) -> Callable[[Mapping[int, Array]], Any]:
-        """A function from the subdomains' values, in today's order, to a field."""
+        """A function from the subdomains' values, by position, to a field."""
+        return self._field_builder({d: own.unknowns.places for d, own in self._inputs.items()})
+
+    def ordered_field_builder(self) -> Callable[[Mapping[int, Array]], Any]:
+        """A function from the subdomains' values, as in the matrices, to a field."""
+        inputs = self._inputs.items()
+        return self._field_builder(
+            {d: own.unknowns.arranged(own.fixed).places for d, own in inputs}
+        )
+
+    def _field_builder(self, places: Mapping[int, Array]) -> Callable[[Mapping[int, Array]], Any]:
         self._kept = {}
-        places = {label: joined.unknowns.places for label, joined in self._inputs.items()}
         field, element = self._field, self.sample.forms.space.ufl_element()
         # A shared unknown counts for the first subdomain that has it.
         count = sum(map(len, places.values())) - sum(
             len(at)
             for label, joined in self._inputs.items()
-            for entity, (at, _, _) in joined.unknowns.shared.items()
+            for entity, (at, _) in joined.unknowns.shared.items()
             if entity[0] != label
         )
         meshes = self._meshes.results.copy()

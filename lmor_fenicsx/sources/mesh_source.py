@@ -5,29 +5,29 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 
 from lmor_fenicsx.decomposition.block import Block, Functionals, InputHashes
 from lmor_fenicsx.decomposition.local_system import LocalLoads, LocalMatrices
 from lmor_fenicsx.fem.forms import Forms
-from lmor_fenicsx.fem.integrals import Part
-from lmor_fenicsx.fem.pieces import Pieces
-from lmor_fenicsx.fem.positions import Positions
-from lmor_fenicsx.fem.sharing import find_sharing
-from lmor_fenicsx.fem.terms import TermHashes, Terms
-from lmor_fenicsx.fem.unknowns import (
-    Unknowns,
+from lmor_fenicsx.fem.local_records import (
     create_block,
     create_functionals,
     create_loads,
     create_matrices,
-    order_unknowns,
 )
+from lmor_fenicsx.fem.parts import Parts
+from lmor_fenicsx.fem.pieces import Pieces
+from lmor_fenicsx.fem.positions import Positions
+from lmor_fenicsx.fem.sharing import find_sharing
+from lmor_fenicsx.fem.terms import TermHashes, Terms
+from lmor_fenicsx.fem.unknowns import Unknowns, order_unknowns
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.runtime.context import Context
 from lmor_fenicsx.runtime.exchange import exchange, share_out
 from lmor_fenicsx.runtime.stage import each_subdomain
 from lmor_fenicsx.sources.changes import Constraints, Watch
+from lmor_fenicsx.sources.field import FieldBuilder, Routes
 from lmor_fenicsx.sources.inputs import HashTable, Inputs
 
 
@@ -36,7 +36,7 @@ class _Layout:
     """What a subdomain's owner knows of its unknowns, and where each rank's piece has them."""
 
     unknowns: Unknowns
-    routes: dict[int, Array]
+    routes: Routes
 
 
 class MeshSource:
@@ -64,16 +64,18 @@ class MeshSource:
         costs = {label: size**1.5 for label, size in sizes.items()}
         self.owners: Mapping[int, int] = share_out(costs, context.leaders)
         self.bcs: Sequence[fem.DirichletBC] = []
-        outputs = list(forms.outputs.values())
-        sums = {"matrices": forms.matrices, "loads": forms.loads, "outputs": outputs}
-        self._terms = {kind: Terms(terms, pieces, forms.dtype) for kind, terms in sums.items()}
+        self._terms = {
+            "matrices": Terms(forms.matrices, 2, pieces, forms.dtype),
+            "loads": Terms(forms.loads, 1, pieces, forms.dtype),
+            "outputs": Terms(list(forms.outputs.values()), 1, pieces, forms.dtype),
+        }
         self._sharing = find_sharing(pieces, self.owners)
         self._positions = Positions(pieces)
-        self._watch = Watch(forms.space.mesh, [v for t in self._terms.values() for v in t.values()])
+        self._watch = Watch(pieces, self._terms)
         self._constraints = Constraints(pieces)
         self._layouts: dict[int, _Layout] = {}
         self._lifts: dict[int, tuple[Array, Array]] = {}
-        self._term_hashes: dict[str, dict[int, TermHashes]] = {kind: {} for kind in sums}
+        self._term_hashes: dict[str, dict[int, TermHashes]] = {kind: {} for kind in self._terms}
         self._inputs: dict[int, Inputs] = {}
         self._hashes = HashTable(self._comm, Inputs.hashes)
         self._keys = HashTable(self._comm, Inputs.keys)
@@ -115,29 +117,25 @@ class MeshSource:
         self, labels: list[int], blocks: Mapping[int, Block]
     ) -> Callable[[int], Functionals]:
         """A function that assembles the outputs on these blocks."""
-        parts = self._assembler("outputs", labels)
-        return lambda d: create_functionals(self._layouts[d].unknowns, blocks[d], parts(d))
+        parts, inputs = self._assembler("outputs", labels), self._inputs
+        return lambda d: create_functionals(
+            inputs[d].unknowns, inputs[d].fixed, blocks[d], parts(d)
+        )
 
-    def field_builder(self) -> Callable[[Mapping[int, Array]], fem.Function]:
-        """A collective function from the subdomains' values, in today's order, to a Function."""
-        layouts, pieces, comm, dtype = dict(self._layouts), self._pieces, self._comm, self._dtype
+    def field_builder(self) -> FieldBuilder:
+        """A collective function from the subdomains' values, by position, to a Function."""
+        return self._field_builder({d: own.unknowns.places for d, own in self._inputs.items()})
 
-        def build(values: Mapping[int, Array]) -> fem.Function:
-            is_complex = any(comm.allgather(any(map(np.iscomplexobj, values.values()))))
-            function = fem.Function(pieces.space, name="u", dtype=complex if is_complex else dtype)
-            messages = (
-                (rank, (label, own[route]))
-                for label, own in values.items()
-                for rank, route in layouts[label].routes.items()
-            )
-            array = function.x.array
-            for label, piece in exchange(comm, messages):
-                array[pieces.dofs[label]] = piece
-            if comm.size > 1:
-                _fill_ghosts(function, pieces)
-            return function
+    def ordered_field_builder(self) -> FieldBuilder:
+        """A collective function from the subdomains' values, as in the matrices, to a Function."""
+        inputs = self._inputs.items()
+        return self._field_builder(
+            {d: own.unknowns.arranged(own.fixed).places for d, own in inputs}
+        )
 
-        return build
+    def _field_builder(self, places: Mapping[int, Array]) -> FieldBuilder:
+        routes = {label: layout.routes for label, layout in self._layouts.items()}
+        return FieldBuilder(self._pieces, self._dtype, routes, places)
 
     def _everything(self) -> dict[str, set[int]]:
         return {kind: set(self.owners) for kind in ("positions", "constraints", *self._terms)}
@@ -166,14 +164,8 @@ class MeshSource:
 
     def _look(self) -> dict[str, set[int]]:
         """This rank's subdomains that were edited since the last look, by what has changed."""
-        moved, changes = self._watch.moved_cells(), self._watch.changed_values()
-        edited = {kind: terms.reached(changes, moved) for kind, terms in self._terms.items()}
-        cells = self._pieces.cells
-        edited["positions"] = (
-            set() if moved is None else {d for d in cells if moved[cells[d]].any()}
-        )
-        edited["constraints"] = self._constraints.update(self.bcs)
-        return edited
+        moved, edited = self._watch.look()
+        return {"positions": moved, "constraints": self._constraints.update(self.bcs), **edited}
 
     def _order(self, labels: list[int]) -> None:
         pieces, rank = self._pieces, self._comm.rank
@@ -184,13 +176,15 @@ class MeshSource:
             points, kinds = self._positions.of(*pieces.a_cell_of_each_dof(label))
             return pieces.global_ids(pieces.dofs[label]), points, kinds
 
-        received = self._to_owners(labels, describe)
+        received = self._to_owners([d for d in labels if self.owners[d] != rank], describe)
 
         def order(label: int) -> _Layout:
-            parts = received.pop(label)
+            parts = received.pop(label, {})
+            if (own := describe(label)) is not None:
+                parts[rank] = own
             ids, points, kinds = map(np.concatenate, zip(*parts.values(), strict=True))
             unknowns = order_unknowns(ids, points, kinds, self._sharing[label])
-            return _Layout(unknowns, {r: unknowns.find(part[0]) for r, part in parts.items()})
+            return _Layout(unknowns, {r: unknowns.index(part[0]) for r, part in parts.items()})
 
         self._layouts |= each_subdomain(
             self._comm, [d for d in labels if self.owners[d] == rank], order
@@ -214,28 +208,29 @@ class MeshSource:
             lift = np.zeros(len(fixed), constraints.values.dtype)
             for rank, route in layout.routes.items():
                 at, values = parts[rank]
-                fixed[route[at]], lift[route[at]] = True, values
+                places = layout.unknowns.places[route][at]
+                fixed[places], lift[places] = True, values
             lifts[label] = fixed, lift[fixed]
         return lifts
 
     def _hash(self, terms: Terms, labels: list[int]) -> dict[int, TermHashes]:
         """For this rank's subdomains among these, the hashes of all ranks' parts."""
         received = self._to_owners(labels, lambda d: h if (h := terms.hashes(d)).sums else None)
-        nothing = TermHashes(len(terms), {})
+        nothing = TermHashes(terms.count, {})
         return {d: sum(received[d].values(), nothing) for d in labels if d in self._layouts}
 
-    def _assembler(self, kind: str, mine: list[int]) -> Callable[[int], list[list[Part]]]:
+    def _assembler(self, kind: str, mine: list[int]) -> Callable[[int], Parts]:
         """A local function that gives all ranks' parts of each term over a subdomain.
 
         Other ranks' parts are sent now; this rank's own are assembled when they are asked for.
         """
         terms, rank = self._terms[kind], self._comm.rank
         asked = [d for r, part in enumerate(self._comm.allgather(mine)) if r != rank for d in part]
-        received = self._to_owners(asked, lambda d: p if any(p := terms.assemble(d)) else None)
+        received = self._to_owners(asked, lambda d: terms.parts(d).assembled().parts or None)
 
-        def parts(label: int) -> list[list[Part]]:
-            by_rank = sorted({**received.pop(label, {}), rank: terms.assemble(label)}.items())
-            return [[p for _, each in by_rank for p in each[k]] for k in range(len(terms))]
+        def parts(label: int) -> Parts:
+            by_rank = {**received.pop(label, {}), rank: terms.parts(label).parts}
+            return Parts(terms.count, [part for r in sorted(by_rank) for part in by_rank[r]])
 
         return parts
 
@@ -250,14 +245,3 @@ class MeshSource:
         for label, sender, message in exchange(self._comm, messages):
             received[label][sender] = message
         return received
-
-
-def _fill_ghosts(function: fem.Function, pieces: Pieces) -> None:
-    """Average over the ranks that wrote an unknown: its owner need not be one of them."""
-    written = pieces.vector(np.int32)
-    for dofs in pieces.dofs.values():
-        written.array[dofs] = 1
-    written.scatter_reverse(la.InsertMode.add)
-    function.x.scatter_reverse(la.InsertMode.add)
-    function.x.array[:] /= np.maximum(written.array, 1)
-    function.x.scatter_forward()

@@ -5,8 +5,8 @@ from lmor_fenicsx.decomposition.block import indices
 from lmor_fenicsx.decomposition.sparse_problem import SparseProblem
 from lmor_fenicsx.decomposition.topology import Patch
 from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.fem.local_records import create_block
 from lmor_fenicsx.fem.statement import Statement
-from lmor_fenicsx.fem.unknowns import create_block
 from lmor_fenicsx.linalg.factorization import ONE_RANK
 from lmor_fenicsx.meshing.local.local_mesh import Mesher
 from lmor_fenicsx.meshing.local.subdomain_mesh import create_subdomain_mesh
