@@ -188,7 +188,7 @@ class Assembler:
 
     def __init__(self, cells):
         self.cells, dofs = cells, cells.dofs.astype(int)
-        self.size = dofs.max() + 1
+        self.size, self.last = dofs.max() + 1, None
         pairs, self.places = np.unique(
             dofs[..., None] * self.size + dofs[:, None], return_inverse=True
         )
@@ -227,14 +227,16 @@ class Assembler:
         """The solution that takes `values[fixed]`. The matrix must be coercive on the others."""
         solution = np.full(self.size, ZERO)
         solution[fixed] = extended(values[fixed])
-        free = self.elimination_order(np.setdiff1d(np.arange(self.size), fixed))
-        dense, pattern = np.full((self.size,) * 2, ZERO), np.zeros((self.size,) * 2, bool)
-        dense[self.rows, self.columns], pattern[self.rows, self.columns] = matrix, True
-        residual = load - self.apply(matrix, solution)
-        eliminate(dense, pattern, residual, free)
-        for k in free[::-1]:
-            later = np.flatnonzero(pattern[k])
-            solution[k] = (residual[k] - dense[k, later] @ solution[later]) / dense[k, k]
+        free = np.setdiff1d(np.arange(self.size), fixed)
+        if not (self.last and all(map(np.array_equal, self.last[:2], (matrix, free)))):
+            dense, pattern = np.full((self.size,) * 2, ZERO), np.zeros((self.size,) * 2, bool)
+            dense[self.rows, self.columns], pattern[self.rows, self.columns] = matrix, True
+            self.last = matrix, free, list(eliminate(dense, pattern, self.elimination_order(free)))
+        residual, pivots = load - self.apply(matrix, solution), self.last[2]
+        for k, later, column, _, _ in pivots:
+            residual[later] -= column * residual[k]
+        for k, later, _, pivot, row in reversed(pivots):
+            solution[k] = (residual[k] - row @ solution[later]) / pivot
         return solution
 
     def elimination_order(self, free):
@@ -244,17 +246,19 @@ class Assembler:
         return free[np.argsort(scipy.sparse.linalg.splu(graph, "MMD_AT_PLUS_A").perm_c)]
 
 
-def eliminate(matrix, pattern, load, order):
-    """Gauss' elimination in place. `pattern` is left with that of the strict upper factor."""
-    waiting, diagonal = np.zeros(len(load), bool), matrix.diagonal().copy()
+def eliminate(matrix, pattern, order):
+    """Gauss' elimination, in place. The pattern of nonzero entries must be symmetric.
+
+    Yields for each unknown: it, the later ones that it touches, L's column, the pivot and U's row.
+    """
+    waiting, diagonal = np.zeros(len(matrix), bool), matrix.diagonal().copy()
     waiting[order] = True
     for k in order:
         if not matrix[k, k] > LEAST_PIVOT * diagonal[k]:
             raise Unreliable
         waiting[k] = False
-        pattern[k] &= waiting
-        later = np.flatnonzero(pattern[k])
-        factors, block = matrix[later, k] / matrix[k, k], (later[:, None], later)
-        matrix[block] -= factors[:, None] * matrix[k, later]
+        later = np.flatnonzero(pattern[k] & waiting)
+        column, row, block = matrix[later, k] / matrix[k, k], matrix[k, later], np.ix_(later, later)
+        matrix[block] -= column[:, None] * row
         pattern[block] = True
-        load[later] -= factors * load[k]
+        yield k, later, column, matrix[k, k], row
