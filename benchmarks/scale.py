@@ -134,7 +134,7 @@ def capped(subdomains, width, memory, store):
 
 
 class CountingComm(MPI.Intracomm):
-    """Counts the pickled bytes that leave this rank for single ranks, and for all."""
+    """Counts the bytes that leave this rank for single ranks, and for all."""
 
     sent = Counter()
 
@@ -149,6 +149,10 @@ class CountingComm(MPI.Intracomm):
     def allreduce(self, value):
         self.sent["to all"] += len(pickle.dumps(value))
         return super().allreduce(value)
+
+    def Allreduce(self, given, total):
+        self.sent["to all"] += total.nbytes
+        super().Allreduce(given, total)
 
     def bcast(self, value):
         self.sent["to all"] += len(pickle.dumps(value)) * (self.rank == 0)

@@ -6,7 +6,8 @@ import scipy.special
 import scipy.stats
 
 from lmor_fenicsx import LmorError
-from lmor_fenicsx.linalg.norm_estimator import NormEstimator, a_priori_bound, standard_normal
+from lmor_fenicsx.linalg.norm_estimator import NormEstimator, standard_normal
+from lmor_fenicsx.toolbox.range_finder import a_priori_bound
 
 
 def estimates(estimator, singular_values, trials):
