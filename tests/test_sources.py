@@ -107,6 +107,17 @@ def test_local_meshes_against_the_merged_mesh():
         assert value == pytest.approx(fem.assemble_vector(fem.form(form)).array @ y)
 
 
+def test_local_loads_and_outputs_need_no_further_call_of_the_forms():
+    calls, forms = [], local_models.heat(2)
+    mesher = local_models.Voxels(np.ones((10, 10), int), 2)
+    source = local_source_of(lmor.MeshedProblem(mesher, lambda m: calls.append(0) or forms(m)))
+    labels = list(source.hashes())
+    calls.clear()
+    for ask in (source.loads, source.outputs):
+        assert sum(local.vectors.sum() for local in map(ask(labels), labels)).real > 0
+    assert calls == []
+
+
 EDITS = st.tuples(
     st.sampled_from(["sigma", "load", "lift", "point", "held"]),
     st.integers(0, 10**6),

@@ -26,6 +26,13 @@ int check_hermitian_entries(int size, const int32_t *indptr, const int32_t *indi
                             int32_t *work);
 // END EXPORTS
 
+// Calls a loop with d as a constant for the lowest-order elements, so that it is unrolled.
+#define UNROLLED(loop, count, d, ...)              \
+    (d == 3   ? loop(count, 3, __VA_ARGS__)        \
+     : d == 4 ? loop(count, 4, __VA_ARGS__)        \
+     : d == 8 ? loop(count, 8, __VA_ARGS__)        \
+              : loop(count, d, __VA_ARGS__))
+
 static inline double modulus(double real, double imag) {
     return imag == 0 ? fabs(real) : hypot(real, imag);
 }
@@ -46,9 +53,10 @@ void list_cells_by_row(int size, int count, int d, const int32_t *dofs, int32_t 
 }
 
 // The diagonal, and all pairs of rows that share a cell. `unsorted` needs size + count d² entries.
-void find_cell_pattern(int size, int d, const int32_t *dofs, const int32_t *starts,
-                       const int32_t *visits, int32_t *indptr, int32_t *restrict unsorted,
-                       int32_t *restrict last_row) {
+static inline __attribute__((always_inline)) void
+find_pattern(int size, int d, const int32_t *dofs, const int32_t *starts,
+             const int32_t *visits, int32_t *indptr,
+             int32_t *restrict unsorted, int32_t *restrict last_row) {
     memset(last_row, -1, size * sizeof *last_row);
     int32_t total = indptr[0] = 0;
     for (int r = 0; r < size; r++) {
@@ -65,6 +73,11 @@ void find_cell_pattern(int size, int d, const int32_t *dofs, const int32_t *star
     }
 }
 
+void find_cell_pattern(int size, int d, const int32_t *dofs, const int32_t *starts,
+                       const int32_t *visits, int32_t *indptr, int32_t *unsorted, int32_t *work) {
+    UNROLLED(find_pattern, size, d, dofs, starts, visits, indptr, unsorted, work);
+}
+
 // The pattern is symmetric, so to transpose it is to sort its rows.
 void sort_cell_pattern(int size, const int32_t *indptr, const int32_t *unsorted,
                        int32_t *restrict indices, int32_t *restrict next) {
@@ -74,10 +87,11 @@ void sort_cell_pattern(int size, const int32_t *indptr, const int32_t *unsorted,
 }
 
 // Row by row, so that the place of a column is looked up and not searched for.
-void add_cell_matrices(int size, int d, const int32_t *dofs, const int32_t *starts,
-                       const int32_t *visits, int width, const double *tensors,
-                       const int32_t *indptr, const int32_t *indices, double *restrict values,
-                       int32_t *restrict places) {
+static inline __attribute__((always_inline)) void
+add_matrices(int size, int d, const int32_t *dofs, const int32_t *starts,
+             const int32_t *visits, int width, const double *tensors,
+             const int32_t *indptr, const int32_t *indices,
+             double *restrict values, int32_t *restrict places) {
     for (int r = 0; r < size; r++) {
         if (starts[r] == starts[r + 1]) continue;
         for (int32_t k = indptr[r]; k < indptr[r + 1]; k++) places[indices[k]] = k;
@@ -93,8 +107,17 @@ void add_cell_matrices(int size, int d, const int32_t *dofs, const int32_t *star
     }
 }
 
-static inline void add_scales(int count, int d, const int32_t *dofs, int width,
-                              const double *tensors, double *restrict scales) {
+void add_cell_matrices(int size, int d, const int32_t *dofs, const int32_t *starts,
+                       const int32_t *visits, int width, const double *tensors,
+                       const int32_t *indptr, const int32_t *indices, double *values,
+                       int32_t *work) {
+    UNROLLED(add_matrices, size, d, dofs, starts, visits, width, tensors, indptr, indices, values,
+             work);
+}
+
+static inline __attribute__((always_inline)) void
+add_scales(int count, int d, const int32_t *dofs, int width,
+           const double *tensors, double *restrict scales) {
     double roots[d], inverses[d], sums[d];
     for (int cell = 0; cell < count; cell++, dofs += d, tensors += (int64_t)d * d * width) {
 #define SIZE(i, j) \
@@ -124,14 +147,12 @@ static inline void add_scales(int count, int d, const int32_t *dofs, int width,
 
 // For any p > 0, 2 |x_i x_j| <= |x_i|² p_j / p_i + |x_j|² p_i / p_j. So |x|ᵀ |A| |x| is at most
 // Σ_i s_i |x_i|², with s_i = Σ_j (|A_ij| + |A_ji|) / 2 · p_j / p_i. Where A looks semi-definite,
+                                   
 // p = 1 / √|diag A| keeps s_i near A_ii however the unknowns are scaled; elsewhere p = 1.
 void add_cell_scales(int count, int d, const int32_t *dofs, int width, const double *tensors,
                      double *scales) {
-    // Constant sizes let the compiler unroll.
     if (width == 2) add_scales(count, d, dofs, 2, tensors, scales);
-    else if (d == 3) add_scales(count, 3, dofs, 1, tensors, scales);
-    else if (d == 4) add_scales(count, 4, dofs, 1, tensors, scales);
-    else add_scales(count, d, dofs, 1, tensors, scales);
+    else UNROLLED(add_scales, count, d, dofs, 1, tensors, scales);
 }
 
 // Here `count` is the number of all the cells' entries.
@@ -149,7 +170,8 @@ int check_hermitian_entries(int size, const int32_t *indptr, const int32_t *indi
     memcpy(next, indptr, size * sizeof *next);
     int hermitian = 1;
     for (int i = 0; i < size && hermitian; i++)
-        for (int64_t k = indptr[i]; k < indptr[i + 1]; k++) {
+        // The rows above have used up the entries before the diagonal.
+        for (int64_t k = next[i]; k < indptr[i + 1]; k++) {
             int32_t j = indices[k];
             int64_t mirror = next[j]++;
             double real = values[k * width] - values[mirror * width];

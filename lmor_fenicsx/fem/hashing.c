@@ -3,7 +3,7 @@
 #include <stdint.h>
 
 // BEGIN EXPORTS
-void hash_word_rows(int64_t rows, int width, const uint64_t *words, uint64_t *hashes);
+void hash_word_column(int64_t rows, int column, const uint64_t *words, uint64_t *hashes);
 int hash_cell_values(int64_t count, const int32_t *cells, int nodes, const int32_t *dofmap,
                      int width, const uint64_t *values, uint64_t *hashes);
 void hash_word_set(int64_t count, const uint64_t *words, uint64_t *sums);
@@ -18,22 +18,16 @@ static inline uint64_t mix(uint64_t word) {
     return word ^ word >> 31;
 }
 
-static void salt_columns(int count, uint64_t *salts) {
-    for (int j = 0; j < count; j++) salts[j] = mix((j + 1) * GOLDEN);
-}
-
-void hash_word_rows(int64_t rows, int width, const uint64_t *words, uint64_t *hashes) {
-    for (int64_t i = 0; i < rows; i++) hashes[i] = 0;
-    for (int j = 0; j < width; j++) {
-        uint64_t salt = mix((j + 1) * GOLDEN);
-        for (int64_t i = 0; i < rows; i++) hashes[i] += mix(words[i * width + j] + salt);
-    }
+// Adds a column's share to the hashes of the rows.
+void hash_word_column(int64_t rows, int column, const uint64_t *words, uint64_t *hashes) {
+    uint64_t salt = mix((column + 1) * GOLDEN);
+    for (int64_t i = 0; i < rows; i++) hashes[i] += mix(words[i] + salt);
 }
 
 static inline int hash_cells(int64_t count, const int32_t *cells, int nodes, const int32_t *dofmap,
                              int width, const uint64_t *values, uint64_t *restrict hashes) {
     uint64_t salts[nodes * width];
-    salt_columns(nodes * width, salts);
+    for (int j = 0; j < nodes * width; j++) salts[j] = mix((j + 1) * GOLDEN);
     int finite = 1;
     for (int64_t i = 0; i < count; i++) {
         const int32_t *own = dofmap + (int64_t)cells[i] * nodes;
@@ -52,7 +46,9 @@ static inline int hash_cells(int64_t count, const int32_t *cells, int nodes, con
 // Hashes the doubles at each cell's nodes as one row. Returns whether all are finite.
 int hash_cell_values(int64_t count, const int32_t *cells, int nodes, const int32_t *dofmap,
                      int width, const uint64_t *values, uint64_t *hashes) {
-    // A constant width lets the compiler unroll.
+    // Constant sizes let the compiler unroll.
+    if (width == 1 && nodes == 1) return hash_cells(count, cells, 1, dofmap, 1, values, hashes);
+    if (width == 1 && nodes == 3) return hash_cells(count, cells, 3, dofmap, 1, values, hashes);
     if (width == 1) return hash_cells(count, cells, nodes, dofmap, 1, values, hashes);
     if (width == 3) return hash_cells(count, cells, nodes, dofmap, 3, values, hashes);
     return hash_cells(count, cells, nodes, dofmap, width, values, hashes);

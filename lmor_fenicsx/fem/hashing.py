@@ -1,5 +1,7 @@
 """A hash of a set of rows that does not depend on their order or on how ranks share them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from lmor_fenicsx.fem.loops import Loops
@@ -14,9 +16,15 @@ def hash_rows(values: Array) -> Array:
     if values.dtype.kind in "fc":
         words = np.ascontiguousarray(values + 0.0).view(np.uint64)  # the sum makes -0.0 zero
     else:
-        words = np.ascontiguousarray(values, np.uint64)
-    hashes = np.empty(len(words), np.uint64)
-    _C.hash_word_rows(*words.shape, words, hashes)
+        words = values.astype(np.uint64)
+    return hash_columns(list(words.T))
+
+
+def hash_columns(columns: Sequence[Array]) -> Array:
+    """`hash_rows` of the array that has these columns of 64-bit words."""
+    hashes = np.zeros(len(columns[0]), np.uint64)
+    for k, column in enumerate(columns):
+        _C.hash_word_column(len(hashes), k, np.ascontiguousarray(column), hashes)
     return hashes
 
 

@@ -12,7 +12,7 @@ from dolfinx.fem.forms import get_integration_domains
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.fem.compilation import compile_form
 from lmor_fenicsx.fem.forms import tags_of
-from lmor_fenicsx.fem.hashing import hash_cells, hash_rows, hash_set
+from lmor_fenicsx.fem.hashing import hash_cells, hash_columns, hash_set
 from lmor_fenicsx.fem.kernels import Coefficient, Kernel
 from lmor_fenicsx.fem.pieces import Pieces, grouped
 from lmor_fenicsx.linalg.dense import Array
@@ -49,17 +49,21 @@ class Region:
     def hash(self, label: int) -> tuple[str, Array]:
         """A hash of the integrand with its Constants, and a `hash_set` of a subdomain's rows."""
         rows = self.entities[label]
-        sides = self._hash_sides(rows)
+        sides = self._hash_sides(label)
         if self.measure == "interior_facet" and self._sides_are_alike(rows, sides):
             sides = np.sort(sides, axis=1)
         constants = [np.array(constant.value) for constant in self.constants]
         _require_finite(all(np.isfinite(value).all() for value in constants), "a Constant")
         return digest(self.signature, constants), hash_set(sides)
 
-    def _hash_sides(self, rows: Array) -> Array:
+    def _hash_sides(self, label: int) -> Array:
         """(entities, sides) a hash of what the kernel reads from each cell."""
-        pieces, cells = self.pieces, rows[:, ::2].ravel()
-        parts = [hash_cells(pieces.points, pieces.geometry_nodes, cells)[0]]
+        pieces, rows = self.pieces, self.entities[label]
+        cells = rows[:, ::2].ravel()
+        if self.entities is pieces.rows:
+            parts = [pieces.shape_hashes(label)]
+        else:
+            parts = [hash_cells(pieces.points, pieces.geometry_nodes, cells)[0]]
         if self.measure != "cell":
             parts.append(rows[:, 1::2].ravel().astype(np.uint64))
         if self.oriented:
@@ -69,7 +73,7 @@ class Region:
             hashes, finite = hash_cells(coefficient.values, coefficient.dofmap, cells)
             _require_finite(finite, f"the Function {coefficient.function.name!r}")
             parts.append(hashes)
-        return hash_rows(np.column_stack(parts)).reshape(len(rows), -1)
+        return hash_columns(parts).reshape(len(rows), -1)
 
     def _sides_are_alike(self, rows: Array, sides: Array) -> bool:
         """Whether facets give the same with their sides in the order of their hashes.

@@ -122,9 +122,9 @@ class Kernel:
     def tensors(self, rows: Array) -> Array:
         """(entities, *shape) for rows of (cell), (cell, facet) or two such pairs."""
         pieces, count, cells = self._pieces, len(rows), rows[:, ::2].ravel()
-        tensors = np.zeros((count, *self.shape), self._dtype)
+        tensors = np.empty((count, *self.shape), self._dtype)
         if not self._address:
-            return tensors
+            return np.zeros_like(tensors)
         facets = rows[:, 1::2].ravel() if rows.shape[1] > 1 else cells  # not read on a cell
         turns = self._permutations[cells, facets] if self.sides == 2 else np.zeros(count, np.uint8)
         constants = [np.zeros(0, self._dtype), *(c.value.ravel() for c in self._constants)]
@@ -145,6 +145,8 @@ class Kernel:
     def _packed(self, cells: Array) -> Array:
         """(entities, values) the Functions' values, by Function and then by side."""
         count, start = len(cells) // self.sides, 0
+        if len(self._coefficients) == 1:
+            return self._coefficients[0][0].on(cells).reshape(count, -1)
         width = self.sides * sum(coefficient.size for coefficient, _ in self._coefficients)
         packed = np.empty((count, width), self._dtype)
         for coefficient, is_read in self._coefficients:

@@ -33,7 +33,7 @@ def create_matrices(unknowns: Unknowns, fixed: Array, parts: Parts) -> LocalMatr
     names = [digest(array) for array in arrays]
     indptr, indices = map(_INDEX_ARRAYS.setdefault, names, arrays)
     rest = tuple(entries.values), entries.scales, unknowns.kinds[order], order
-    return LocalMatrices(outline, indptr, indices, *rest, digest(outline, names, rest))
+    return LocalMatrices(outline, indptr, indices, *rest, digest(repr(outline), names, rest))
 
 
 def create_loads(unknowns: Unknowns, fixed: Array, lift: Array, parts: Parts) -> LocalLoads:

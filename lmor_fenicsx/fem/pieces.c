@@ -1,21 +1,29 @@
-// Loops through a dofmap (cells, nodes), over some of the cells.
+// Sorting cells by label, and loops over some cells of a dofmap (cells, nodes).
 
 #include <stdint.h>
 #include <string.h>
 
 // BEGIN EXPORTS
+void sort_small_keys(int64_t count, const int32_t *keys, int range, int32_t *ends, int32_t *order);
 int64_t find_distinct_nodes(int64_t count, const int32_t *cells, int nodes, const int32_t *dofmap,
                             int shift, int32_t *first, int32_t *found);
 void gather_cell_values(int64_t count, const int32_t *cells, int nodes, const int32_t *dofmap,
                         int bytes, const uint8_t *values, uint8_t *gathered);
 // END EXPORTS
 
+// A stable counting sort of keys from 0 to range - 1. `ends` (range + 1) must be zero.
+void sort_small_keys(int64_t count, const int32_t *keys, int range, int32_t *ends, int32_t *order) {
+    for (int64_t i = 0; i < count; i++) ends[keys[i] + 1]++;
+    for (int key = 0; key < range; key++) ends[key + 1] += ends[key];
+    for (int64_t i = 0; i < count; i++) order[ends[keys[i]]++] = i;
+}
+
 // Lists the distinct `node >> shift`, and returns their number. `first` must be negative for all;
 // for each that is found it is set to its first place in `dofmap[cells]`.
 int64_t find_distinct_nodes(int64_t count, const int32_t *cells, int nodes, const int32_t *dofmap,
                             int shift, int32_t *first, int32_t *found) {
     int64_t total = 0;
-    for (int64_t i = 0; i < count; i++)
+    for (int64_t i = 0; i < count; i++) {
         for (int k = 0; k < nodes; k++) {
             int32_t node = dofmap[(int64_t)cells[i] * nodes + k] >> shift;
             if (first[node] < 0) {
@@ -23,6 +31,7 @@ int64_t find_distinct_nodes(int64_t count, const int32_t *cells, int nodes, cons
                 found[total++] = node;
             }
         }
+    }
     return total;
 }
 

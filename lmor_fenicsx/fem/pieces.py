@@ -1,6 +1,6 @@
 """A rank's cells, sorted into pieces: one for each subdomain that they belong to."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem, la
 
+from lmor_fenicsx.fem.hashing import hash_cells
 from lmor_fenicsx.fem.loops import Loops
 from lmor_fenicsx.linalg.dense import Array
 
@@ -18,13 +19,15 @@ def grouped(labels: Array) -> dict[int, Array]:
     """For each label, in ascending order, the indices at which it stands."""
     if len(labels) == 0:
         return {}
-    low = int(labels.min())
-    # NumPy sorts 16-bit integers in linear time.
-    keys = (labels - low).astype(np.uint16) if int(labels.max()) - low < 2**16 else labels
-    order = np.argsort(keys, kind="stable").astype(np.int32)
-    keys = keys[order]
-    bounds = [0, *(np.flatnonzero(keys[1:] != keys[:-1]) + 1).tolist(), len(order)]
-    return {int(labels[order[start]]): order[start:stop] for start, stop in pairwise(bounds)}
+    low, high = int(labels.min()), int(labels.max())
+    if high - low < len(labels):
+        names, keys = np.arange(low, high + 1), labels - low
+    else:
+        names, keys = np.unique(labels, return_inverse=True)
+    ends, order = np.zeros(len(names) + 1, np.int32), np.empty(len(labels), np.int32)
+    _C.sort_small_keys(len(keys), keys.astype(np.int32, copy=False), len(names), ends, order)
+    runs = zip(names.tolist(), pairwise([0, *ends[:-1].tolist()]), strict=True)
+    return {name: order[start:stop] for name, (start, stop) in runs if stop > start}
 
 
 def gather(values: Array, dofmap: Array, cells: Array) -> Array:
@@ -75,6 +78,7 @@ class Pieces:
         self._index_map = index_map = space.dofmap.index_map
         self.size: int = (index_map.size_local + index_map.num_ghosts) * self._block
         self._places = np.empty(self.size, np.int32)
+        self._shapes: dict[int, Array] = {}
         self.dofs: dict[int, Array] = {}
         self._first: dict[int, Array] = {}
         for label, nodes, first in distinct_nodes(self._dofmap, self.cells):
@@ -88,6 +92,17 @@ class Pieces:
         vector.array[: len(self.labels)] = self.labels
         vector.scatter_forward()
         return vector.array.copy()
+
+    def shape_hashes(self, label: int) -> Array:
+        """A hash of the coordinates of each of a piece's cells, kept until `note_moved`."""
+        if label not in self._shapes:
+            self._shapes[label] = hash_cells(self.points, self.geometry_nodes, self.cells[label])[0]
+        return self._shapes[label]
+
+    def note_moved(self, labels: Iterable[int]) -> None:
+        """Forget what depends on the coordinates in these subdomains."""
+        for label in labels:
+            self._shapes.pop(label, None)
 
     def global_ids(self, dofs: Array) -> Array:
         """The global numbers of local unknowns."""

@@ -19,8 +19,8 @@ def find_sharing(pieces: Pieces, owners: Mapping[int, int]) -> dict[int, dict[En
     """
     comm = pieces.space.mesh.comm
     count = pieces.vector(np.int32)
-    for dofs in pieces.dofs.values():
-        count.array[dofs] += 1
+    claimed = np.concatenate([np.zeros(0, np.int32), *pieces.dofs.values()])
+    np.add.at(count.array, claimed, np.int32(1))
     count.scatter_reverse(la.InsertMode.add)
     count.scatter_forward()
     pairs = [np.zeros((0, 2), np.int64)]
@@ -44,13 +44,23 @@ def find_sharing(pieces: Pieces, owners: Mapping[int, int]) -> dict[int, dict[En
 
 def group_claims(claims: Array) -> dict[Entity, Array]:
     """From rows of (unknown, subdomain), the unknowns of each set of two or more subdomains."""
-    claims = np.unique(claims, axis=0)
+    claims = claims[_distinct_rows(claims)[0]]
     ids, starts, counts = np.unique(claims[:, 0], return_index=True, return_counts=True)
     groups = {}
     for count, at in grouped(counts).items():
         if count > 1:
             sets = claims[starts[at, None] + np.arange(count), 1]
-            names, which = np.unique(sets, axis=0, return_inverse=True)
-            for k, members in grouped(which.ravel()).items():
-                groups[tuple(names[k].tolist())] = ids[at[members]]
+            first, which = _distinct_rows(sets)
+            for k, members in grouped(which).items():
+                groups[tuple(sets[first[k]].tolist())] = ids[at[members]]
     return groups
+
+
+def _distinct_rows(rows: Array) -> tuple[Array, Array]:
+    """`np.unique`'s index and inverse along the first axis, where it is several times slower."""
+    order = np.lexsort(rows.T[::-1])
+    is_new = np.ones(len(rows), bool)
+    is_new[1:] = np.logical_or.reduce([np.diff(column[order]) != 0 for column in rows.T])
+    which = np.empty(len(rows), np.int64)
+    which[order] = np.cumsum(is_new) - 1
+    return order[is_new], which

@@ -19,6 +19,7 @@ from lmor_fenicsx.fem.local_records import (
     create_loads,
     create_matrices,
 )
+from lmor_fenicsx.fem.parts import Parts as FormParts
 from lmor_fenicsx.fem.statement import Statement
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.meshing.local.grid import Grid
@@ -95,6 +96,8 @@ class LocalSource:
         self._hashes = HashTable(self._comm, Inputs.hashes)
         self._keys = HashTable(self._comm, lambda inputs: inputs.keys(nested=True))
         self._kept: dict[int, Statement] = {}
+        # To state a subdomain again costs more than its vectors do, so they are made at once.
+        self._vectors: dict[tuple[int, str], FormParts] = {}
         self._alive: weakref.WeakSet[Any] = weakref.WeakSet()
         self._seen: dict[int, tuple[str, str, int]] = {}
         self._fingerprint = ""
@@ -154,7 +157,7 @@ class LocalSource:
         """A function that assembles a subdomain's loads."""
 
         def create(label: int) -> LocalLoads:
-            own, parts = self._inputs[label], self._statement(label).loads.parts(0)
+            own, parts = self._inputs[label], self._vector_parts(label, "loads")
             return create_loads(own.unknowns, own.fixed, own.lift, parts)
 
         return create
@@ -163,7 +166,7 @@ class LocalSource:
         """A function that assembles a subdomain's outputs."""
 
         def create(label: int) -> LocalLoads:
-            own, parts = self._inputs[label], self._statement(label).outputs.parts(0)
+            own, parts = self._inputs[label], self._vector_parts(label, "outputs")
             return create_loads(own.unknowns, own.fixed, np.zeros(0), parts)
 
         return create
@@ -172,9 +175,9 @@ class LocalSource:
         """A function that assembles a subdomain."""
 
         def create(label: int) -> Block:
-            joined = self._inputs[label]
-            parts = self._statement(label).assemble()
-            return create_block(joined.unknowns, joined.fixed, joined.lift, *parts)
+            own, matrices = self._inputs[label], self._statement(label).matrices.parts(0)
+            loads = self._vector_parts(label, "loads")
+            return create_block(own.unknowns, own.fixed, own.lift, matrices, loads)
 
         return create
 
@@ -184,7 +187,7 @@ class LocalSource:
         """A function that assembles a subdomain's outputs."""
 
         def create(label: int) -> Functionals:
-            own, parts = self._inputs[label], self._statement(label).outputs.parts(0)
+            own, parts = self._inputs[label], self._vector_parts(label, "outputs")
             return create_functionals(own.unknowns, own.fixed, blocks[label], parts)
 
         return create
@@ -201,7 +204,7 @@ class LocalSource:
         )
 
     def _field_builder(self, places: Mapping[int, Array]) -> Callable[[Mapping[int, Array]], Any]:
-        self._kept = {}
+        self._kept, self._vectors = {}, {}
         field, element = self._field, self.sample.forms.space.ufl_element()
         # A shared unknown counts for the first subdomain that has it.
         count = sum(map(len, places.values())) - sum(
@@ -251,7 +254,18 @@ class LocalSource:
         return tagged, Statement(self._forms(tagged), tagged.mesh, tagged.cut)
 
     def _statement(self, label: int) -> Statement:
-        return self._kept.get(label) or self._state(self._meshes.results[label])[1]
+        statement = self._kept.get(label) or self._state(self._meshes.results[label])[1]
+        self._keep(label, statement)
+        return statement
+
+    def _keep(self, label: int, statement: Statement) -> None:
+        if len(self._kept) < MOST_KEPT:
+            self._kept[label] = statement
+
+    def _vector_parts(self, label: int, kind: str) -> FormParts:
+        """The parts of a subdomain's "loads" or "outputs"."""
+        ready = self._vectors.pop((label, kind), None)
+        return ready or getattr(self._statement(label), kind).parts(0)
 
     def _describe(self, label: int) -> Description:
         local = self._meshes.results[label]
@@ -261,9 +275,11 @@ class LocalSource:
                 "`forms` gives another element, other terms or other outputs than elsewhere. State "
                 "the same on every mesh; an integral over an absent group is simply zero."
             )
-        if len(self._kept) < MOST_KEPT:
-            self._kept[label] = statement
-        return describe(self._grid, label, local, tagged, statement)
+        self._keep(label, statement)
+        description = describe(self._grid, label, local, tagged, statement)
+        self._vectors[label, "loads"] = statement.loads.parts(0).assembled()
+        self._vectors[label, "outputs"] = statement.outputs.parts(0).assembled()
+        return description
 
     def _join(self, labels: set[int]) -> dict[int, Inputs]:
         """Join these subdomains to their neighbours; returns the inputs of this rank's."""

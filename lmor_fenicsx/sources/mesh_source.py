@@ -169,6 +169,7 @@ class MeshSource:
 
     def _order(self, labels: list[int]) -> None:
         pieces, rank = self._pieces, self._comm.rank
+        pieces.note_moved(labels)
 
         def describe(label: int) -> tuple[Array, Array, Array] | None:
             if label not in pieces.dofs:

@@ -108,7 +108,9 @@ def describe(
         cut[on],
         margin,
     )
-    return Description(points, kinds, at, rim, conditions > 0, values, statement.hashes())
+    return Description(
+        points, kinds.astype(np.int8), at, rim, conditions > 0, values, statement.hashes()
+    )
 
 
 def join(label: int, own: Description, neighbours: Mapping[int, Rim]) -> Inputs:
