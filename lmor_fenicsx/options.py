@@ -154,7 +154,7 @@ _IN_BOTH = {
 
 def resolve(options: Options) -> Options:
     """The options with the selected method's values in place of None."""
-    defaults = _THESIS_METHOD  # until the split method lands
+    defaults = _THESIS_METHOD if _names_the_thesis(options) else _SPLIT_METHOD
     return replace(options, **{n: v for n, v in defaults.items() if getattr(options, n) is None})
 
 

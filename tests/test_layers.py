@@ -13,8 +13,7 @@ SOURCE = Path(__file__).resolve().parents[1] / PACKAGE
 LAYERS = [
     {"errors", "checks", "messages"},
     {"options", "parameters"},
-    {"linalg"},
-    {"runtime"},
+    {"linalg", "runtime"},
     {"decomposition"},
     {"training"},
     {"reduced"},
@@ -81,7 +80,7 @@ def test_every_subpackage_has_a_layer():
         ("linalg/a.py", "from . import b", True),
         ("fem/a.py", "import ufl", True),
         ("problem.py", "from lmor_fenicsx.meshing import read_mesh", True),
-        ("linalg/a.py", "from lmor_fenicsx import runtime", False),
+        ("linalg/a.py", "from lmor_fenicsx import training", False),
         ("linalg/a.py", "from ..training.b import c", False),
         ("fem/a.py", "import lmor_fenicsx", False),
         ("options.py", "import lmor_fenicsx.linalg.b", False),

@@ -15,15 +15,18 @@ class Bound:
 
     Attributes:
         total: The bound, in exact arithmetic.
-        patches: Each patch's share of its square, roughly.
+        patches: Each patch's share of its square, roughly. In the split bound, the share of each
+            subdomain's skeleton.
         cells: Each subdomain's interior's share.
         dual: For waves, the largest residual norm of the reduced dual solutions.
+        leak: A bound of what `total` leaves out as round-off.
     """
 
     total: float
     patches: Array
     cells: Array
     dual: float = 0.0
+    leak: float = 0.0
 
     @property
     def squares(self) -> Array:

@@ -32,7 +32,8 @@ def with_pollution(bound: Bound, duals: Sequence[Bound]) -> Bound:
     components = products.sum(axis=1)
     shares = own + components @ products
     patches, cells = np.split(shares, [len(bound.patches)])
-    return Bound(float(np.sqrt(shares.sum())), patches, cells, max(dual.total for dual in duals))
+    largest = max(dual.total for dual in duals)
+    return Bound(float(np.sqrt(shares.sum())), patches, cells, largest, bound.leak)
 
 
 def _shares(bound: Bound) -> Array:

@@ -1,6 +1,7 @@
 """Carrying a bound from a parameter at which it was prepared to another one."""
 
 from collections.abc import Collection, Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -45,3 +46,13 @@ def least_ratios(weights: Weights, reference: Weights, terms: Array) -> Array:
     """α for each subdomain: the least ratio of the thetas over its terms (subdomains, terms)."""
     ratios = [(w / r).real if r else np.inf for w, r in zip(weights, reference, strict=True)]
     return np.where(terms, ratios, np.inf).min(axis=1)
+
+
+def closest(weights: Weights, others: Sequence[Weights], terms: tuple[bool, ...]) -> Weights:
+    """The other weights that differ least from these, term by term, whatever their signs."""
+
+    def distance(other: Weights) -> float:
+        pairs = compress(zip(weights, other, strict=True), terms)
+        return sum(abs(a - b) / (abs(a) + abs(b)) for a, b in pairs if a != b)
+
+    return min(others, key=distance)

@@ -25,6 +25,7 @@ class Accuracy:
         vanishing: Whether the solution's norm is lost in round-off, as a constant's energy is.
             The error is then relative to the size of its values.
         resonant: Whether a wave problem may be singular, as far as its spaces can tell.
+        scale: The bound at which the relative error would be about 1.
     """
 
     error: float
@@ -33,26 +34,57 @@ class Accuracy:
     proven: bool
     vanishing: bool = False
     resonant: bool = False
+    scale: float = 0.0
+
+
+@dataclass(frozen=True)
+class Rounding:
+    """What round-off adds to a bound `Δ`, which becomes `growth Δ + floor + leak`.
+
+    Attributes:
+        growth: Allows for the shifts of the local problems.
+        sensitivity: The floor over a solution's magnitude.
+        in_residual: Whether the floor is a norm of the residual, as the bound is. Otherwise it is
+            the error's norm in the operator's symmetric part.
+    """
+
+    growth: float
+    sensitivity: float
+    in_residual: bool = False
+
+    def floor(self, magnitude: float, bound: Bound) -> float:
+        """The floor and the leak, for a solution of this magnitude."""
+        return self.sensitivity * magnitude + bound.leak
+
+
+def patch_rounding(condition: float) -> Rounding:
+    """That of the bound on patches, for this scaled condition number."""
+    return Rounding(shift_factor(condition), round_off(1.0, condition))
 
 
 def assess(
     solution: ReducedSolution,
     bound: Bound,
+    rounding: Rounding,
     energy: bool,
     coercivity: float | None,
     options: Options,
+    centred: tuple[float, float] | None = None,
 ) -> Accuracy:
     """The relative error that follows from a bound and the round-off.
 
     Args:
         solution: The reduced solution.
         bound: In the energy norm if `energy`, else the residual's dual norm in the product.
+        rounding: What round-off adds to it.
         energy: Whether the operator is an energy.
         coercivity: The user's lower bound of the stability constant in the product.
         options: For the relative estimator and the splitting.
+        centred: The norm of the solution less its offset, and `tol`. The error is then relative
+            to that norm, as far as round-off leaves `tol` within reach.
     """
-    reducible = bound.total * shift_factor(solution.condition)
-    floor = round_off(solution.magnitude, solution.condition)
+    reducible = bound.total * rounding.growth
+    floor = rounding.floor(solution.magnitude, bound)
     proven = options.splitting == "stable"
     resonant = False
     if (resonance := solution.resonance) is not None:
@@ -71,7 +103,7 @@ def assess(
         proven = proven and coercivity is not None
         alpha = solution.stability if coercivity is None else coercivity
         reducible /= np.sqrt(alpha) if energy else alpha
-        floor /= np.sqrt(alpha)
+        floor /= alpha if rounding.in_residual and not energy else np.sqrt(alpha)
     total = float(reducible + floor)
     exhausted = bool(reducible <= 0.25 * floor)
     if total == 0:
@@ -80,12 +112,17 @@ def assess(
         relative = total / solution.magnitude
         return Accuracy(relative, relative, True, False, vanishing=True)
     ratio = new_relative if options.relative == "new" else classic_relative
-    error, floor = ratio(total, solution.norm), ratio(floor, solution.norm)
-    return Accuracy(error, floor, exhausted, proven, resonant=resonant)
+    norm = solution.norm
+    if centred is not None:
+        norm = min(norm, max(centred[0], 8 * floor / centred[1]))
+    allowed = norm * bound.total / reducible if reducible else norm
+    return Accuracy(
+        ratio(total, norm), ratio(floor, norm), exhausted, proven, resonant=resonant, scale=allowed
+    )
 
 
 def output_errors(
-    solution: ReducedSolution, bound: Bound, duals: Sequence[Bound], rows: Array
+    solution: ReducedSolution, bound: Bound, duals: Sequence[Bound], rounding: Rounding, rows: Array
 ) -> Array:
     """Bounds of the outputs' absolute errors; infinite where no dual problem was solved.
 
@@ -95,14 +132,14 @@ def output_errors(
         solution: The reduced solution, with the reduced `z̃`.
         bound: Of `‖u − ũ‖` in energy.
         duals: Of each `‖z − z̃‖`.
-        rows: The outputs on the reduced coefficients.
+        rounding: What round-off adds to these.
+        rows: (outputs, size + 1) the outputs on the reduced coefficients.
     """
     if not solution.duals:
         return np.full(len(rows), np.inf)
-    condition = solution.condition
-    shift, floor = shift_factor(condition), round_off(solution.magnitude, condition)
+    floor = rounding.floor(solution.magnitude, bound)
     errors = 16 * EPS * np.abs(rows) @ np.abs(solution.coefficients)
     for k, (dual, (_, norm, magnitude)) in enumerate(zip(duals, solution.duals, strict=True)):
-        missed = dual.total * shift + round_off(magnitude, condition)
-        errors[k] += (bound.total * shift + floor) * missed + floor * (norm + missed)
+        missed = dual.total * rounding.growth + rounding.floor(magnitude, dual)
+        errors[k] += (bound.total * rounding.growth + floor) * missed + floor * (norm + missed)
     return errors

@@ -104,7 +104,9 @@ class Method(Protocol):
     def enrich(self, request: Request, attempt: Attempt, marked: Array) -> None:
         """Add the bound's corrections at the marked places to the spaces."""
 
-    def answers(self, attempts: Mapping[int, Attempt], steps: int) -> dict[int, Answer]:
+    def answers(
+        self, attempts: Mapping[int, Attempt], requests: Mapping[int, Request], steps: int
+    ) -> dict[int, Answer]:
         """Package attempts in the present spaces."""
 
 
@@ -127,13 +129,13 @@ class Solver:
             method.prepare(training, next(iter(pending.values())))
             attempts, goal = method.attempt(pending), method.goal(tol)
             good = {k: each for k, each in attempts.items() if each.accuracy.error <= goal}
-            answers |= method.answers(good, 0)
+            answers |= method.answers(good, pending, 0)
             if len(good) < len(attempts):
                 # What the worst parameter gains serves the others too.
                 worst = max(attempts, key=lambda k: attempts[k].accuracy.error)
                 if not method.catch_up(attempts[worst]):
                     last, steps = self._improve(requests[worst], attempts[worst], goal)
-                    answers |= method.answers({worst: last}, steps)
+                    answers |= method.answers({worst: last}, pending, steps)
         ordered = [answers[k] for k in range(len(requests))]
         self._note(requests, ordered, tol)
         if any(answer.steps for answer in ordered):

@@ -96,6 +96,22 @@ class TrainingPlan:
         return list(dict.fromkeys(pairs))
 
 
+def no_energy(cause: str) -> LmorError:
+    """The error for a form that is no energy, in a problem that has no product."""
+    return LmorError(
+        f"The form `a` {cause}, so it has no energy norm. Check its coefficients and thetas, or "
+        "pass the norm for the error, such as "
+        "product=inner(grad(u), grad(v)) * dx + inner(u, v) * dx."
+    )
+
+
+def no_product(label: int) -> LmorError:
+    """The error for a product that is none."""
+    return LmorError(
+        f"`product` is not Hermitian and positive in subdomain {label}; pass an inner product."
+    )
+
+
 class Planner:
     """Chooses the plan, and each parameter's reference. All methods are collective."""
 
@@ -118,10 +134,7 @@ class Planner:
         plain = tuple(dict.fromkeys(training))
         product = product_alone(weights)
         if self._has_product and (culprit := operators.not_a_product(product)) is not None:
-            raise LmorError(
-                f"`product` is not Hermitian and positive in subdomain {culprit}; "
-                "pass an inner product."
-            )
+            raise no_product(culprit)
         plan: TrainingPlan | int | None = None
         if self._are_waves((*plain, weights)):
             detuned = (tuple(_detuned(w) for w in each) for each in for_waves or plain)
@@ -135,11 +148,7 @@ class Planner:
                 cause = (
                     "is not Hermitian" if plan is None else f"is not positive in subdomain {plan}"
                 )
-                raise LmorError(
-                    f"The form `a` {cause}, so it has no energy norm. Check its coefficients and "
-                    "thetas, or pass the norm for the error, such as "
-                    "product=inner(grad(u), grad(v)) * dx + inner(u, v) * dx."
-                )
+                raise no_energy(cause)
             operators.condense((*plain, product))
             plan = TrainingPlan(plain, (product,), PRODUCT)
         self._norm = plan.norm

@@ -16,6 +16,7 @@ from lmor_fenicsx.parameters import Parameters, ParameterSpace, Range, Theta, We
 from lmor_fenicsx.pipeline.loop import Answer, Request, Solver, TrainingSets
 from lmor_fenicsx.pipeline.patch.method import PatchMethod
 from lmor_fenicsx.pipeline.patch.operators import Operators
+from lmor_fenicsx.pipeline.split.method import SplitMethod
 from lmor_fenicsx.problems.solution import Solution
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.context import Context
@@ -101,7 +102,8 @@ class ReducedProblem[Field](ABC):
 
     def _create_solver(self, source: BlockSource, has_product: bool) -> Solver:
         self._block_source, self._thesis_operators = source, None
-        return Solver(self._context, PatchMethod(self._context, source, has_product))
+        method = SplitMethod if self._context.options.estimator == "split" else PatchMethod
+        return Solver(self._context, method(self._context, source, has_product))
 
     def _solve(self, given: list[Any], tol: Any) -> list[Solution[Field]]:
         context, comm = self._context, self._context.comm
@@ -185,7 +187,7 @@ class ReducedProblem[Field](ABC):
             elif answer.steps >= self.options.max_enrichments:
                 why = f"enrichment ended after {answer.steps} steps. Raise max_enrichments"
             else:
-                why = "enrichment stalled. Raise `tol`, or lower the option training_tol"
+                why = "enrichment stalled, as it does where a load cancels. Raise `tol`"
             messages.append(f"The error{at} is {accuracy.error:.1e}, above tol = {tol:g}: {why}.")
         return messages
 

@@ -154,7 +154,7 @@ def _halves(graph: scipy.sparse.csr_array, members: Array) -> list[Array]:
 
     if len(members) == 1:
         return []
-    sides = np.zeros(len(members))
+    sides: Array = np.zeros(len(members))
     if len(members) > 3 and (part := graph[members][:, members]).nnz:
         adjacency = pymetis.CSRAdjacency(part.indptr, part.indices)
         options = pymetis.Options(ncuts=8)

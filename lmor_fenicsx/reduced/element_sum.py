@@ -177,7 +177,7 @@ class UpdatedFactors:
         )
         changed = differs.any(axis=1) | (np.diff(old.layout.starts) != np.diff(new.layout.starts))
         stale = np.append(changed, False)[tree.elements].astype(np.int8)
-        fronts = np.flatnonzero(stale)
+        fronts: Array = np.flatnonzero(stale)
         while len(fronts := tree.parents[fronts][tree.parents[fronts] >= 0]):
             stale[fronts] = 1
         return stale

@@ -25,7 +25,6 @@ class ProjectedSystem(ReducedSystem):
     Attributes:
         solver: For solves on one rank. It keeps the factors of the fronts that have not changed.
         is_real: Whether each term's matrix is.
-        places: For each subdomain, where its coefficients lie; the lift's is the last.
     """
 
     def __init__(
@@ -50,7 +49,6 @@ class ProjectedSystem(ReducedSystem):
         )
         self.solver: TreeSolver = TreeSolver(ONE_RANK) if earlier is None else earlier.solver
         self.is_real = self.elements.is_real
-        self.places = {label: np.append(at, self.size) for label, at in layout.places.items()}
 
 
 def _vectors(projection: Projection) -> ReducedVectors:

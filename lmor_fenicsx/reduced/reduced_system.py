@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -29,13 +30,13 @@ class ReducedVectors:
     Its n + 1 functions are the reduced ones and last the lift, which has the Dirichlet values.
     Its m loads are the terms of `L`, and any functionals of the solution. A subdomain may also
     solve its interior exactly: the solution then has the part `Σ_j λ_j b_j / θ_q` more, where the
-    *bubble* `b_j` is the interior's solution for the term `j` of `L` and the matrix `A_q`.
+    *bubble* `b_j` is the interior's solution for the load `j` and the matrix `A_q`.
 
     Attributes:
         loads: (n + 1, m) `φ_iᴴ f_j`.
         lift: (n + 1, terms) `φ_iᴴ A_q lift`.
         magnitudes: (n + 1, terms) each function's squared norm in the scale of round-off.
-        bubbles: (m, terms of L) `f_iᴴ b_j`; None without bubbles.
+        bubbles: (m, m) `f_iᴴ b_j`; None without bubbles.
         term: Their `q`.
         condition: The interior's scaled condition number.
     """
@@ -121,6 +122,13 @@ class ReducedSystem:
         self._bubble_terms = np.array([model.term for model in exact], int)
         self._bubble_conditions = np.array([model.condition for model in exact])
 
+    @cached_property
+    def places(self) -> dict[int, Array]:
+        """For each subdomain, where its coefficients lie; the lift's is the last."""
+        rows, ends = self._rows.astype(np.intp), (self._last + 1).tolist()
+        labels = self.elements.layout.tree.groups
+        return {d: rows[a:b] for d, a, b in zip(labels, [0, *ends], ends, strict=False)}
+
     def rhs(self, weights: Weights, load_weights: Weights) -> Array:
         """(size, 1) the load, less the matrix on the lift."""
         loads = self.loads[:-1, : len(load_weights)] @ np.array(load_weights, ndmin=1)
@@ -147,7 +155,7 @@ class ReducedSystem:
             norm: The weights of the norm.
             definite: Whether the operator is an energy.
             waves: Whether to look for resonant modes.
-            further: (size, k) the loads of dual problems.
+            further: (size, k) the loads of dual problems: those that follow the terms of `L`.
             estimate_condition: False if the caller has an estimate that sees more.
         """
         matrix, rhs = solver.sum(self.elements, weights), self.rhs(weights, load_weights)
@@ -173,10 +181,15 @@ class ReducedSystem:
         if not condition < SINGULAR:
             raise singular(condition)
 
-        duals = [
-            (np.append(z, 0.0), abs(np.vdot(z, load)) ** 0.5, (scales[:-1] @ abs(z) ** 2) ** 0.5)
-            for z, load in zip(solution.T[1:], columns.T[1:], strict=True)
-        ]
+        duals = []
+        for k in range(1, columns.shape[1]):
+            _, energy_inside, magnitude_inside = self._in_bubbles(
+                weights, (0.0,) * (len(load_weights) + k - 1) + (1.0,)
+            )
+            z = solution[:, k]
+            squares = abs(np.vdot(z, columns[:, k])), scales[:-1] @ abs(z) ** 2
+            sizes = np.sqrt([squares[0] + energy_inside, squares[1] + magnitude_inside]).tolist()
+            duals.append((np.append(z, 0.0), sizes[0], sizes[1]))
         coefficients = np.append(solution[:, 0], 1.0)
         with np.errstate(over="ignore", invalid="ignore"):
             values, energy_inside, magnitude_inside = self._in_bubbles(weights, load_weights)
@@ -221,7 +234,9 @@ class ReducedSystem:
         if len(self._bubbles) == 0:
             return np.zeros(self.loads.shape[1]), 0.0, 0.0
         loads = np.array(load_weights)
-        values = self._bubbles @ loads / np.array(weights)[self._bubble_terms, None]
+        values = (
+            self._bubbles[:, :, : len(loads)] @ loads / np.array(weights)[self._bubble_terms, None]
+        )
         energies = np.abs(values[:, : len(loads)] @ loads.conj())
         return values.sum(axis=0), float(energies.sum()), float(self._bubble_conditions @ energies)
 

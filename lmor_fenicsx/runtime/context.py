@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.factorization import Factorizer
+from lmor_fenicsx.linalg.kept_factors import KeptFactors
 from lmor_fenicsx.options import Options, resolve
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.parking import Parking
@@ -25,6 +26,7 @@ class Context:
     Attributes:
         leaders: The first rank of each group. Only they own subdomains.
         factorizer: Works on a leader's group within `local_work`, and otherwise on the rank.
+        factors: Its factorizations that are open. They are closed when the call ends.
         clock: Counts the changes to the stages' results, alike on all ranks.
         training_share: The training's tolerance over the user's, where the options name none.
     """
@@ -41,6 +43,7 @@ class Context:
         self.parking = Parking(options.memory, store.folder)
         self.tally = Tally()
         self.factorizer = Factorizer()
+        self.factors = KeptFactors(self.factorizer)
         self._team: MPI.Intracomm = MPI.COMM_SELF
         self.clock = 0
         self.training_share = 0.3
@@ -69,6 +72,7 @@ class Context:
             with _thread_pools().limit(limits=1):
                 yield
         finally:
+            self.factors.close()
             if size > 1:
                 self._team.Free()
                 self._team = MPI.COMM_SELF
@@ -77,7 +81,11 @@ class Context:
     def local_work(self) -> Iterator[Factorizer]:
         """Each leader computes with its group's help; a failure is raised on all ranks."""
         with together(self.comm), self.factorizer.shared_over(self._team):
-            yield self.factorizer
+            try:
+                yield self.factorizer
+            finally:
+                if self._team.size > 1:
+                    self.factors.close()
 
     def progress[T](self, items: Collection[T], name: str) -> Iterable[T]:
         """Iterate, with a bar on the first rank once the work has taken a second."""

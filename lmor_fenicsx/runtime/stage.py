@@ -42,6 +42,7 @@ class Stage[Item, Result, Summary]:
         owners: The rank of each subdomain.
         summarize: What all ranks are told of a result.
         cheap: Whether results are too bulky for their cost to be kept once they are dropped.
+        stored: Whether results go through the store at all. If not, they must be quick to redo.
     """
 
     def __init__(
@@ -52,9 +53,11 @@ class Stage[Item, Result, Summary]:
         owners: Mapping[int, int],
         summarize: Callable[[Result], Summary],
         cheap: bool = False,
+        stored: bool = True,
     ) -> None:
         self._context, self._name, self._summarize = context, name, summarize
-        self._subdomains, self._owners, self._cheap = subdomains, owners, cheap
+        self._subdomains, self._owners, self._cheap = subdomains, owners, cheap or not stored
+        self._stored = stored
         self.keys: dict[Item, str] = {}
         self.summaries: dict[Item, Summary] = {}
         self.results: Results[Item, Result] = Results()
@@ -95,7 +98,7 @@ class Stage[Item, Result, Summary]:
             missing = []
             with together(comm):
                 for item in (item for item in stale if self.owner(item) == comm.rank):
-                    result = context.store.get(keys[item])
+                    result = context.store.get(keys[item]) if self._stored else None
                     if result is not None and accept(self._summarize(result)):
                         fresh[item] = self._held(result)
                     else:
@@ -107,7 +110,8 @@ class Stage[Item, Result, Summary]:
                     for item in context.progress(missing, self._name.replace("_", " ")):
                         with located(self._subdomains(item)):
                             result = compute(item)
-                        context.store.put(keys[item], result)
+                        if self._stored:
+                            context.store.put(keys[item], result)
                         fresh[item] = self._held(result)
             self._adopt(fresh)
             self.keys.update({item: keys[item] for item in stale})

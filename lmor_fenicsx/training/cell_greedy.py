@@ -1,5 +1,6 @@
 """The greedy search for the interior functions that a subdomain needs at its parameters."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,7 @@ from lmor_fenicsx.linalg.dense import (
     real_span,
 )
 from lmor_fenicsx.linalg.orthonormalization import extend_basis
+from lmor_fenicsx.parameters import Weights
 
 LEAST_ACCURACY = 0.3
 """The relative error to which even an unimportant interface function is extended."""
@@ -87,3 +89,14 @@ def greedy(sets: list[Snapshots], product: Any, start: Array, tol: float) -> Arr
         if basis.shape[1] == known:
             break
     return basis
+
+
+def find_anchor(diagonals: Array, training: Sequence[tuple[Weights, Weights]]) -> int:
+    """The parameter at which interface functions are extended: the middle one, as a rule.
+
+    For waves it is the lowest frequency. There the norm magnifies any curl of a near-gradient.
+    `diagonals` (terms, n) tells how large each term is.
+    """
+    sizes = diagonals.sum(axis=1) + 1e-300
+    negative = [(np.real(w) < 0) * np.abs(w) @ sizes / (np.abs(w) @ sizes) for w, _ in training]
+    return int(np.argmin(negative)) if any(negative) else len(training) // 2

@@ -16,7 +16,7 @@ from lmor_fenicsx.linalg.factorization import Factorizer, inverse_norm
 from lmor_fenicsx.linalg.orthonormalization import extend_basis
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.runtime.records import digest, record
-from lmor_fenicsx.training.cell_greedy import LEAST_ACCURACY, create_snapshots, greedy
+from lmor_fenicsx.training.cell_greedy import LEAST_ACCURACY, create_snapshots, find_anchor, greedy
 
 
 @record
@@ -88,7 +88,7 @@ def create_cell_space(
     boundary = np.zeros((len(traces) + 1, r + 1), traces.dtype)
     boundary[:-1, :-1], boundary[-1, -1] = traces, 1.0
     solved = [solve_cell(block, weights, boundary, factorizer) for weights, _ in training]
-    anchor = find_anchor(block, training)
+    anchor = find_anchor(block.diagonals, training)
     (base, particular, _), (weights, norm) = solved[anchor], training[anchor]
     product = block.matrix(norm)[:interior, :interior]
     if not exact:
@@ -114,16 +114,6 @@ def create_cell_space(
 def is_exact(outline: Outline) -> bool:
     """Whether one extension and one solution for each load serve every parameter."""
     return sum(outline.terms[:-1]) <= 1
-
-
-def find_anchor(block: Block, training: Sequence[tuple[Weights, Weights]]) -> int:
-    """The parameter at which interface functions are extended: the middle one, as a rule.
-
-    For waves it is the lowest frequency. There the norm magnifies any curl of a near-gradient.
-    """
-    sizes = block.diagonals.sum(axis=1) + 1e-300
-    negative = [(np.real(w) < 0) * np.abs(w) @ sizes / (np.abs(w) @ sizes) for w, _ in training]
-    return int(np.argmin(negative)) if any(negative) else len(training) // 2
 
 
 def base_extension(

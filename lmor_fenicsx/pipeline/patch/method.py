@@ -18,7 +18,7 @@ from lmor_fenicsx.estimation.pollution import with_pollution
 from lmor_fenicsx.linalg.dense import Array, adjoint, times
 from lmor_fenicsx.messages import bcast
 from lmor_fenicsx.parameters import Weights, product_alone
-from lmor_fenicsx.pipeline.accuracy import assess, output_errors
+from lmor_fenicsx.pipeline.accuracy import assess, output_errors, patch_rounding
 from lmor_fenicsx.pipeline.loop import (
     PATIENCE,
     WAVE_PATIENCE,
@@ -147,13 +147,16 @@ class PatchMethod:
                 solution, coercivity = solutions[k], requests[k].coercivity
                 if solution.resonance is not None:
                     bound = with_pollution(bound, duals)
+                rounding = patch_rounding(solution.condition)
                 attempts[k] = Attempt(
                     solution.coefficients,
                     bound,
-                    assess(solution, bound, plan.norm.is_energy, coercivity, context.options),
+                    assess(
+                        solution, bound, rounding, plan.norm.is_energy, coercivity, context.options
+                    ),
                     solution.stability,
                     rows @ solution.coefficients,
-                    output_errors(solution, bound, duals, rows),
+                    output_errors(solution, bound, duals, rounding, rows),
                 )
         return attempts
 
@@ -206,7 +209,9 @@ class PatchMethod:
         bounds = iter(self._estimator.bounds(plan, reference, weights, load_weights, coefficients))
         return [(next(bounds), list(islice(bounds, count))) for count in counts]
 
-    def answers(self, attempts: Mapping[int, Attempt], steps: int) -> dict[int, Answer]:
+    def answers(
+        self, attempts: Mapping[int, Attempt], requests: Mapping[int, Request], steps: int
+    ) -> dict[int, Answer]:
         """The indicators are those of the patches, and of the `(subdomain,)` interiors."""
         if not attempts:
             return {}

@@ -1,0 +1,66 @@
+"""The reduced basis of one entity, and the ways in which it grows and shrinks."""
+
+import numpy as np
+
+from lmor_fenicsx.linalg.dense import Array, adjoint, backward, project_out, qr, real_span
+from lmor_fenicsx.runtime.records import record
+
+
+@record
+class EntityBasis:
+    """The vectors of an entity, with as much of their history as later steps need.
+
+    Attributes:
+        columns: (unknowns, k), about orthonormal in the entity's energy.
+        importance: (k,) the share of a local solution's norm that each may carry.
+        is_open: Whether the reduced space has all the entity's unknowns, in place of the columns.
+        settled: How many of the first columns were found with no edit to blame. They always stay.
+        allowed: With more columns than this, the next edit cleans up.
+        matrices: A hash of the matrices of the entity's subdomains.
+        trained_for: Hashes of the parameters that were sampled.
+    """
+
+    columns: Array
+    importance: Array
+    is_open: bool
+    settled: int
+    allowed: int
+    matrices: str
+    trained_for: tuple[str, ...]
+
+
+def new_directions(
+    columns: Array, candidates: Array, factor: Array, threshold: float
+) -> tuple[Array, Array]:
+    """The directions in which the candidates leave the columns' span by more than a threshold.
+
+    Returns them orthonormal in the energy `factor factorᴴ`, with their singular values. They are
+    real if that energy is, which keeps a complex symmetric system symmetric.
+    """
+    room, root = len(columns) - columns.shape[1], adjoint(factor)
+    candidates = candidates if np.iscomplexobj(factor) else real_span(candidates)
+    if room == 0 or candidates.size == 0:
+        return columns[:, :0], np.zeros(0)
+    rest = project_out(qr(root @ columns)[0], root @ candidates)
+    if np.linalg.norm(rest) <= threshold:
+        return columns[:, :0], np.zeros(0)
+    directions, sigma, _ = np.linalg.svd(rest, full_matrices=False)
+    count = min(int((sigma > threshold).sum()), room)
+    return backward(factor, directions[:, :count]), sigma[:count]
+
+
+def orthonormalized(columns: Array, factor: Array, kept: int = 0) -> Array:
+    """Columns with the same nested spans, of which all but the `kept` first are orthonormal."""
+    if columns.shape[1] == kept:
+        return columns
+    basis = qr(adjoint(factor) @ columns)[0]
+    return np.hstack([columns[:, :kept], backward(factor, basis[:, kept:])])
+
+
+def is_well_conditioned(columns: Array, factor: Array) -> bool:
+    """Whether columns are still independent enough, in an energy that an edit has changed."""
+    if columns.size == 0:
+        return True
+    images = adjoint(factor) @ columns
+    sigma = np.linalg.svd(images / np.linalg.norm(images, axis=0), compute_uv=False)
+    return bool(sigma[0] <= 30 * sigma[-1])

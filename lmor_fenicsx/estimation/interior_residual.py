@@ -1,0 +1,143 @@
+"""The offline part of the split bound: each subdomain's residual as small matrices.
+
+The residual on a subdomain is `Z x`. The columns of `Z` are each term's matrix applied to each
+reduced function and to the lift, and then the loads; `x` has the matching products of thetas and
+coefficients. Where the interior is not solved exactly, its rows of `Z` are first expanded in an
+orthonormal basis, since the Gram matrix of `Z` itself would lose half the digits (Buhr 2019).
+New columns extend that basis, and the work on the old ones is kept.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from lmor_fenicsx.decomposition.local_system import LocalMatrices
+from lmor_fenicsx.decomposition.substructure import Interior, interior_products
+from lmor_fenicsx.linalg.dense import EPS, Array, adjoint, cholesky, qr
+from lmor_fenicsx.runtime.records import digest, record
+
+
+@record
+class LocalResidual:
+    """A subdomain's residual, split orthogonally in one energy.
+
+    Attributes:
+        terms: The terms of `a` that `x` has.
+        skeleton: (shared, len(x)) `skeleton @ x` is the residual on the harmonic extensions.
+        interior: (p, len(x)) `‖interior @ x‖` is its dual norm on the interior functions.
+    """
+
+    terms: tuple[int, ...]
+    skeleton: Array
+    interior: Array
+
+
+@record
+class Span:
+    """`Z` with its interior rows as `diag(scale)^½ basis mixture`.
+
+    Attributes:
+        names: Identify the columns of `Z`.
+        basis: (interior, p) orthonormal columns.
+        mixture: (p, len(x)).
+        rows: (shared, len(x)) the other rows.
+        stages: A hash of the basis after each extension, to tell whether it grew from another.
+    """
+
+    names: tuple[str, ...]
+    basis: Array
+    mixture: Array
+    rows: Array
+    stages: tuple[str, ...]
+
+
+@record
+class SpanInEnergy:
+    """The loads `B` of a span's basis, solved for in one energy `N`.
+
+    Attributes:
+        stage: The span's last.
+        gram: (p, p) `Bᴴ N_II⁻¹ B`.
+        coupling: (shared, p) `−N_SI N_II⁻¹ B`.
+        residual: What follows for `Z`.
+    """
+
+    stage: str
+    gram: Array
+    coupling: Array
+    residual: LocalResidual
+
+
+def create_span(
+    names: Sequence[str],
+    columns: Callable[[list[int]], tuple[Array, Array]],
+    scale: Array,
+    shared: int,
+    earlier: Span | None,
+) -> Span:
+    """Expand the columns of `Z` that an earlier span in the same scale lacks.
+
+    Args:
+        names: Identify the columns.
+        columns: Gives those with these numbers, and the scale of round-off in each of their rows.
+        scale: (interior,) that of the energy.
+        shared: The number of shared unknowns.
+        earlier: Its basis is kept, unless most of its columns are gone.
+    """
+    n, root = len(scale), np.sqrt(scale)[:, None]
+    if earlier is None or 2 * len({*earlier.names} - {*names}) > len(earlier.names):
+        earlier = Span((), np.zeros((n, 0)), np.zeros((0, 0)), np.zeros((shared, 0)), ())
+    known = {name: k for k, name in enumerate(earlier.names)}
+    new = [k for k, name in enumerate(names) if name not in known]
+    given, sizes = columns(new)
+    noise = EPS * np.linalg.norm(sizes[:n] / root, axis=0) + 1e-300
+    rest, old = given[:n] / root / noise, 0.0
+    for _ in range(2 if earlier.basis.size else 0):
+        part = adjoint(earlier.basis) @ rest
+        rest, old = rest - earlier.basis @ part, old + part
+    basis, triangle = qr(rest)
+    # Most directions are round-off, since the functions solve the equation at some parameter.
+    left, sigma, right = np.linalg.svd(triangle, full_matrices=False)
+    count, p = int((sigma > 2).sum()), earlier.basis.shape[1]
+    mixture = np.zeros((p + count, len(known) + len(new)), np.result_type(rest, earlier.mixture))
+    mixture[:p, : len(known)], mixture[:p, len(known) :] = earlier.mixture, old * noise
+    mixture[p:, len(known) :] = sigma[:count, None] * right[:count] * noise
+    rows = np.hstack([earlier.rows, given[n : n + shared]])
+    known |= {names[k]: len(earlier.names) + j for j, k in enumerate(new)}
+    order = [known[name] for name in names]
+    stage = digest(earlier.stages[-1:], triangle, [names[k] for k in new])
+    basis = np.hstack([earlier.basis, basis @ left[:, :count]])
+    return Span(tuple(names), basis, mixture[:, order], rows[:, order], (*earlier.stages, stage))
+
+
+def measure_span(
+    span: Span,
+    scale: Array,
+    local: LocalMatrices,
+    interior: Interior,
+    terms: tuple[int, ...],
+    earlier: SpanInEnergy | None,
+) -> SpanInEnergy:
+    """Solve in an energy for the part of a span's basis that is new since `earlier`."""
+    n, shared, p = len(scale), local.outline.shared, span.basis.shape[1]
+    gram, coupling = np.zeros((0, 0)), np.zeros((shared, 0))
+    if earlier is not None and earlier.stage in span.stages:
+        gram, coupling = earlier.gram, earlier.coupling
+    known, root = len(gram), np.sqrt(scale)[:, None]
+    values = np.zeros((len(local.order), p - known), span.basis.dtype)
+    values[:n] = root * span.basis[:, known:]
+    half = interior.forward(values)
+    coupling = np.hstack([coupling, half[n : n + shared]])
+    if known:
+        half[n:] = 0
+        products = adjoint(span.basis) @ (root * interior.backward(half)[:n])
+    else:
+        products = interior_products(interior, n, values, half)
+    corner = (products[known:] + adjoint(products[known:])) / 2
+    gram = np.block([[gram, products[:known]], [adjoint(products[:known]), corner]])
+    # The shift outweighs the Gram matrix' own round-off, so that the norms err upwards.
+    factor = cholesky(gram + np.diag(8 * p * EPS * gram.diagonal().real))
+    residual = LocalResidual(
+        terms, span.rows + coupling @ span.mixture, adjoint(factor) @ span.mixture
+    )
+    return SpanInEnergy(span.stages[-1], gram, coupling, residual)

@@ -1,0 +1,119 @@
+"""One step of enrichment, by the solutions of the bound's own local problems."""
+
+from collections import defaultdict
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+from lmor_fenicsx.decomposition.block import Entity
+from lmor_fenicsx.estimation.references import closest
+from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.pipeline.loop import Attempt, Request
+from lmor_fenicsx.pipeline.plan import TrainingPlan
+from lmor_fenicsx.pipeline.split.balancing import Balancing, Shares
+from lmor_fenicsx.pipeline.split.models import Models
+from lmor_fenicsx.pipeline.split.subdomains import Subdomains
+from lmor_fenicsx.runtime.exchange import exchange
+
+NEGLIGIBLE = 0.05
+"""Corrections are left out if they add up, in squares, to less than this share of the goal."""
+
+DAMPING = 0.01
+"""This share of the norm keeps the Neumann problem of an operator that is no energy regular."""
+
+
+def enrich(
+    subdomains: Subdomains,
+    models: Models,
+    plan: TrainingPlan,
+    balancing: Balancing,
+    shares: Shares,
+    request: Request,
+    attempt: Attempt,
+    marked: Array,
+    goal: float,
+) -> None:
+    """Add the corrections of the marked subdomains' skeletons and interiors. Collective.
+
+    Args:
+        subdomains: The factors.
+        models: The spaces, which must be updated afterwards.
+        plan: The one that they were made for.
+        balancing: In the request's reference.
+        shares: Of the attempt's residual, in one column.
+        request: The parameter solved for.
+        attempt: Its solution.
+        marked: A mask of the subdomains' skeletons, and then of their interiors.
+        goal: The relative error aimed at.
+    """
+    context, labels = subdomains.context, np.array(list(subdomains.outlines))
+    on_skeleton, inside = ({*labels[mask].tolist()} for mask in np.split(marked, 2))
+    inside &= models.with_cells
+    own = None if plan.norm.is_energy else _operator_solve(subdomains, plan, balancing, request)
+    with context.local_work():
+        messages = [
+            (subdomains.source.owners[entity[0]], (entity, label, loads[at]))
+            for label, loads in balancing.corrections(shares, on_skeleton.__contains__, own)
+            for entity, at in subdomains.outlines[label].slices.items()
+            if entity in models.interfaces.bases.keys
+        ]
+    received: dict[Entity, list[Array]] = defaultdict(list)
+    for entity, _, loads in sorted(exchange(context.comm, messages), key=lambda m: m[:2]):
+        received[entity].append(loads)
+    corrections = {e: balancing.on_entity(e, combined(e, parts)) for e, parts in received.items()}
+
+    size = attempt.accuracy.scale or attempt.bound.total
+    threshold = (
+        NEGLIGIBLE
+        * min(goal * size, attempt.bound.total)
+        / np.sqrt(len(labels) + len(models.interfaces.bases.keys))
+    )
+    if inside:
+        places = models.system.places
+        mine = {
+            d: attempt.coefficients[places[d]]
+            for d in sorted(inside)
+            if d in balancing.skeleton.parts
+        }
+        models.cells.enrich(mine, request.weights, request.load_weights)
+    models.interfaces.enrich(corrections, balancing.reference, size, threshold)
+    context.tally.items["enrichments"] += sorted(on_skeleton | inside)
+
+
+def combined(entity: Entity, parts: list[Array]) -> Array:
+    import os
+
+    mode = os.environ.get("SUM", "0")
+    if mode == "1" or (mode == "2" and len(entity) > 2):
+        return sum(parts[1:], parts[0])
+    return np.hstack(parts)
+
+
+def _operator_solve(
+    subdomains: Subdomains, plan: TrainingPlan, balancing: Balancing, request: Request
+) -> Callable[[int, Array], Array]:
+    """A subdomain's Neumann solve with the operator, at the nearest training parameter."""
+
+    def solve(label: int, share: Array) -> Array:
+        near = closest(request.weights, plan.training, subdomains.outlines[label].terms)
+        (scale, item), (unit, norm) = (
+            subdomains.directed(label, w) for w in (near, balancing.reference)
+        )
+        operator, energy = (subdomains.substructures.results[each].schur for each in (item, norm))
+        solver = subdomains.neumann_solver(norm)
+        if operator is None or energy is None:
+            return solver.solve(share)
+        damping = DAMPING * (
+            1j
+            if plan.norm.is_for_waves
+            else np.abs(operator).sum() / np.abs(energy).sum() * scale / unit
+        )
+        matrix = scale / unit * operator + damping * energy
+        np.einsum("ii->i", matrix)[:] += (
+            solver.problem.shift * solver.problem.masses * abs(damping) / DAMPING
+        )
+        *_, solution, info = scipy.linalg.get_lapack_funcs("gesv", (matrix, share))(matrix, share)
+        return solver.solve(share) if info else solution
+
+    return solve

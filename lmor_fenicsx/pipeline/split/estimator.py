@@ -1,0 +1,112 @@
+"""The split bound for reduced solutions, over the ranks. docs/method.md proves it.
+
+    Δ² = Σ_D (c_D² + η_D²) / α_D
+
+`c_D` is the residual's dual norm in the interior of `D`, and `η_D` that of its share of the rest.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lmor_fenicsx.estimation.bound import Bound
+from lmor_fenicsx.estimation.references import least_ratios
+from lmor_fenicsx.linalg.dense import EPS, Array, column_products, times
+from lmor_fenicsx.messages import bcast
+from lmor_fenicsx.parameters import Weights
+from lmor_fenicsx.pipeline.split.balancing import Balancing, Shares
+from lmor_fenicsx.pipeline.split.models import Models
+from lmor_fenicsx.pipeline.split.subdomains import Subdomains
+
+
+@dataclass(frozen=True)
+class Case:
+    """A function whose residual is wanted.
+
+    Attributes:
+        weights: The thetas of `a`.
+        loads: (terms of L and outputs,) the weight of each as a load.
+        coefficients: (size + 1,), with the lift's last.
+    """
+
+    weights: Weights
+    loads: Array
+    coefficients: Array
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """The norms of k residuals in one reference energy. They are the same on all ranks.
+
+    Attributes:
+        skeleton: (subdomains, k) `η_D²`.
+        interior: (subdomains, k) `c_D²`.
+        leak: (k,) the norm of what these leave out, in the inverse of the scale of round-off.
+    """
+
+    skeleton: Array
+    interior: Array
+    leak: Array
+
+
+def share_out(
+    models: Models, balancing: Balancing, cases: Sequence[Case]
+) -> tuple[Shares, Array, Array]:
+    """The shares of the cases' skeleton residuals. Collective.
+
+    Also returns (own subdomains, k) `c_D²`, and the parts of the residuals before they cancel.
+    """
+    weights, loads = -np.array([c.weights for c in cases]).T, np.array([c.loads for c in cases]).T
+    coefficients, places = np.array([c.coefficients for c in cases]).T.copy(), models.system.places
+    interior, parts = np.zeros((len(balancing.members), len(cases))), []
+    for row, (scale, item, _) in enumerate(balancing.members):
+        residual, own = models.residual(item), coefficients[places[item[0]]]
+        x = np.concatenate([*(weights[term] * own for term in residual.terms), loads])
+        parts.append(times(residual.skeleton, x))
+        if len(residual.interior):
+            inside = times(residual.interior, x)
+            interior[row] = column_products(inside, inside) / scale
+    joined = balancing.skeleton.joined(parts, len(cases))
+    total = balancing.skeleton.added(joined)
+    if not models.with_cells:  # Galerkin orthogonality then holds on the skeleton by itself
+        return balancing.shares(total, None), interior, joined
+    with balancing.coarse() as coarse:
+        return balancing.shares(total, coarse), interior, joined
+
+
+def measure(
+    subdomains: Subdomains, balancing: Balancing, shares: Shares, interior: Array, parts: Array
+) -> Residuals:
+    """The norms of what `share_out` gave. Collective."""
+    skeleton, leaks = balancing.measure(shares)
+    # Where the subdomains' loads cancel, their round-off may be as large as the sum.
+    noise = EPS * np.sqrt(column_products(parts, parts / balancing.masses()))
+    rows = np.searchsorted(list(subdomains.outlines), list(balancing.skeleton.parts))
+    squares = np.zeros((4, len(subdomains.outlines), parts.shape[1]))
+    squares[:3, rows], squares[3, 0] = (skeleton, interior, leaks), noise**2
+    # One rank's sums serve all, so that round-off cannot send the ranks different ways.
+    squares = bcast(subdomains.context.comm, balancing.skeleton.total(squares))
+    return Residuals(squares[0], squares[1], np.sqrt(squares[2:].sum(axis=1)).sum(axis=0))
+
+
+def split_bound(
+    residuals: Residuals, column: int, norm: Weights, reference: Weights, terms: Array, gain: float
+) -> Bound:
+    """Carry one residual's norms over to the energy with the weights `norm`.
+
+    Args:
+        residuals: In the reference energy.
+        column: Which of them.
+        norm: The weights of the energy in which the error is measured.
+        reference: Those of the reference.
+        terms: (subdomains, terms) which are present.
+        gain: The most by which that energy's dual norm exceeds the one in which the leak is given.
+    """
+    alpha = least_ratios(norm, reference, terms)
+    skeleton, interior = (
+        residuals.skeleton[:, column] / alpha,
+        residuals.interior[:, column] / alpha,
+    )
+    total = float(np.sqrt(skeleton.sum() + interior.sum()))
+    return Bound(total, skeleton, interior, leak=gain * float(residuals.leak[column]))

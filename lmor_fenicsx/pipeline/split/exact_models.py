@@ -1,0 +1,144 @@
+"""The stages of the subdomains' Schur complements on the bases, and of exact interiors' loads."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lmor_fenicsx.estimation.interior_residual import LocalResidual
+from lmor_fenicsx.estimation.offsets import offset_loads
+from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.parameters import Weights
+from lmor_fenicsx.pipeline.split.interfaces import Interfaces
+from lmor_fenicsx.pipeline.split.local_solvers import Directed
+from lmor_fenicsx.pipeline.split.stages import KeyedStage
+from lmor_fenicsx.pipeline.split.subdomains import Subdomains, first
+from lmor_fenicsx.reduced.exact_interior import (
+    CondensedLoads,
+    HalfSolved,
+    SkeletonBlock,
+    condense_loads,
+    create_skeleton_block,
+    exact_vectors,
+    leading_term,
+)
+from lmor_fenicsx.reduced.reduced_system import ReducedVectors
+from lmor_fenicsx.runtime.records import record
+from lmor_fenicsx.runtime.stage import key_of
+
+
+@record
+class ExactLoads:
+    """A subdomain's loads with the interior eliminated, and `ModelSummary.constants`."""
+
+    condensed: CondensedLoads
+    half: HalfSolved
+    constants: Array
+
+
+@dataclass(frozen=True)
+class ModelSummary:
+    """What all ranks know of a subdomain's reduced model.
+
+    Attributes:
+        vectors: Its loads are the terms of `L`, the outputs, and those of `offset_loads`.
+        constants: (terms, components, components) the products of the constants in each term.
+        cells: The number of cell functions.
+    """
+
+    vectors: ReducedVectors
+    constants: Array
+    cells: int
+
+
+@record
+class ExactModel:
+    """The parts of a `ModelSummary`, and the residual, which vanishes in the interior."""
+
+    vectors: ReducedVectors
+    constants: Array
+    residual: LocalResidual
+
+
+class ExactModels:
+    """All is collective.
+
+    Attributes:
+        blocks: For all subdomains, by the direction of each reference.
+        loads: For those whose interior is solved exactly.
+        models: For the same.
+    """
+
+    def __init__(self, subdomains: Subdomains, interfaces: Interfaces) -> None:
+        self._subdomains, self._interfaces = subdomains, interfaces
+        stage = subdomains.stage
+        self.blocks: KeyedStage[Directed, SkeletonBlock, None] = stage("cell_bases", first)
+        self.loads: KeyedStage[Directed, ExactLoads, None] = stage("loads", first, stored=False)
+        self.models: KeyedStage[Directed, ExactModel, ModelSummary] = stage(
+            "loads", first, lambda m: ModelSummary(m.vectors, m.constants, 0), stored=False
+        )
+
+    def update(self, references: Sequence[Weights], exact: Collection[int]) -> None:
+        """Bring the stages up to date; `exact` are the subdomains that have no cell space."""
+        subdomains, interfaces = self._subdomains, self._interfaces
+
+        def block_keys(label: int) -> dict[Directed, str]:
+            return subdomains.keys(
+                "skeleton block", label, references, interfaces.content_hashes(label)
+            )
+
+        def prepare_blocks(items: list[Directed]) -> Callable[[Directed], SkeletonBlock]:
+            traces = interfaces.traces(label for label, _ in items)
+
+            def project(item: Directed) -> SkeletonBlock:
+                own, masses = traces(item[0])[0], subdomains.substructures.results[item].masses
+                images = subdomains.solvers.schur_times(item, own)
+                return create_skeleton_block(own, images, masses, item[1])
+
+            return project
+
+        def load_keys(label: int) -> dict[Directed, str]:
+            loads = subdomains.loads.summaries[label], subdomains.outputs.summaries.get(label)
+            return subdomains.keys(
+                "exact loads", label, references[:1], loads, subdomains.components
+            )
+
+        def model_keys(label: int) -> dict[Directed, str]:
+            item = subdomains.directed(label, references[0])[1]
+            return {item: key_of("exact model", self.blocks.keys[item], self.loads.keys[item])}
+
+        setting = tuple(references), subdomains.components
+        self.blocks.refresh(subdomains.outlines, block_keys, setting, prepare=prepare_blocks)
+        self.loads.refresh(exact, load_keys, setting, self._condense)
+        self.models.refresh(exact, model_keys, setting, self._model)
+
+    def _condense(self, item: Directed) -> ExactLoads:
+        (label, unit), subdomains = item, self._subdomains
+        local, (term, weight) = subdomains.matrices.results[label], leading_term(unit)
+        offsets, constants = offset_loads(
+            local, {term: tuple(w / weight for w in unit)}, subdomains.components
+        )
+        further = np.hstack([output_loads(subdomains, label), offsets])
+        interior, loads = subdomains.solvers.interior(item), subdomains.loads.results[label]
+        return ExactLoads(*condense_loads(local, unit, interior, loads, further), constants)
+
+    def _model(self, item: Directed) -> ExactModel:
+        block, loads = self.blocks.results[item], self.loads.results[item]
+        condition = self._subdomains.substructures.summaries[item]
+        (term, weight), skeleton = leading_term(item[1]), loads.condensed.skeleton
+        count = skeleton.shape[1] - 1 - len(item[1]) * self._subdomains.components
+        columns = np.hstack(
+            [block.images / weight, skeleton[:, -1:] / -weight, skeleton[:, :count]]
+        )
+        return ExactModel(
+            exact_vectors(block, loads.condensed, item[1], condition),
+            loads.constants,
+            LocalResidual((term,), columns, np.zeros((0, columns.shape[1]))),
+        )
+
+
+def output_loads(subdomains: Subdomains, label: int) -> Array:
+    """(n, outputs) the loads of a subdomain's dual problems."""
+    if label in subdomains.outputs.results:
+        return subdomains.outputs.results[label].vectors.conj()
+    return np.zeros((len(subdomains.matrices.results[label].order), 0))

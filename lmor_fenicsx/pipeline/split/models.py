@@ -1,0 +1,183 @@
+"""All subdomains' reduced models, with exact interiors or with cell spaces."""
+
+from collections.abc import Callable, Iterator, Mapping
+from operator import is_
+from typing import Any
+
+import numpy as np
+
+from lmor_fenicsx.decomposition.block import Entity, direction
+from lmor_fenicsx.estimation.interior_residual import LocalResidual
+from lmor_fenicsx.linalg.dense import Array, times
+from lmor_fenicsx.parameters import Weights
+from lmor_fenicsx.pipeline.loop import Request
+from lmor_fenicsx.pipeline.plan import TrainingPlan
+from lmor_fenicsx.pipeline.split.assembly import Assembly, Source
+from lmor_fenicsx.pipeline.split.balancing import Balancing
+from lmor_fenicsx.pipeline.split.cell_models import CellModels
+from lmor_fenicsx.pipeline.split.exact_models import ExactModels, ModelSummary
+from lmor_fenicsx.pipeline.split.interfaces import Interfaces
+from lmor_fenicsx.pipeline.split.local_solvers import Directed, LocalSolvers
+from lmor_fenicsx.pipeline.split.skeleton import Skeleton
+from lmor_fenicsx.pipeline.split.subdomains import Subdomains
+from lmor_fenicsx.reduced.exact_interior import exact_field
+from lmor_fenicsx.reduced.reduced_system import LARGE_SYSTEM, ReducedSystem
+
+type LocalFields = Callable[[Request, Array], Iterator[tuple[int, Array]]]
+"""From a request and its coefficients: each own subdomain's label and values."""
+
+
+class Models:
+    """From the entities' bases to the reduced system. All is collective.
+
+    Attributes:
+        interfaces: The bases.
+        exact: The stages of the Schur complements and the exact interiors.
+        cells: Those of the cell spaces.
+        with_cells: The subdomains that have one.
+        assembly: The reduced matrices.
+        system: The reduced system, as of the last `gather`.
+        constants: (terms, components, components) the products of the constants.
+    """
+
+    system: ReducedSystem
+    constants: Array
+    _plan: TrainingPlan
+    _skeleton: Skeleton
+
+    def __init__(self, subdomains: Subdomains) -> None:
+        self._subdomains = subdomains
+        self.interfaces = Interfaces(subdomains)
+        self.exact = ExactModels(subdomains, self.interfaces)
+        self.cells = CellModels(subdomains, self.interfaces)
+        self.assembly = Assembly(subdomains)
+        self.with_cells: set[int] = set()
+        self._items: dict[int, Directed] = {}
+        self._summaries: list[ModelSummary] = []
+        self._tol, self._varies = 0.0, False
+
+    def prepare(self, plan: TrainingPlan, tol: float, has_product: bool, varies: bool) -> None:
+        """Bring the bases and the models up to date.
+
+        Args:
+            plan: Its references' Neumann problems are held.
+            tol: That of the training.
+            has_product: Whether errors are measured in one.
+            varies: Whether the operator is asked for in more than one direction of its weights.
+        """
+        subdomains = self._subdomains
+        subdomains.factorize([*plan.training, *plan.references])
+        self._plan, self._tol, self._varies = plan, tol, varies
+        self.with_cells = {
+            label
+            for label, outline in subdomains.outlines.items()
+            if has_product or (varies and sum(outline.terms) > 1)
+        }
+        exact = [label for label in subdomains.outlines if label not in self.with_cells]
+        self._items = {label: subdomains.directed(label, plan.references[0])[1] for label in exact}
+        self.interfaces.update(plan, tol, self.with_cells.isdisjoint)
+        self.update()
+
+    def update(self) -> None:
+        """Bring the models up to date with the bases."""
+        self.exact.update(self._plan.references, self._items)
+        self.cells.update(self._plan, self.with_cells, self._tol)
+
+    def gather(self, requests: int) -> None:
+        """Bring the reduced system up to date, for a solver that suits so many requests."""
+        subdomains, context = self._subdomains, self._subdomains.context
+        summaries = {
+            d: self.exact.models.summaries[self._items[d]]
+            if d in self._items
+            else self.cells.models.summaries[d]
+            for d in subdomains.outlines
+        }
+        sizes = self.interfaces.sizes() | {(d,): each.cells for d, each in summaries.items()}
+        large = sum(sizes.values()) >= LARGE_SYSTEM and context.comm.size >= 4 * requests
+        choice = context.options.reduced_solver
+        self.assembly.choose(
+            choice == "distributed" or (choice == "auto" and large), self._plan.references
+        )
+        sources = {
+            d: self._block(self._items[d]) if d in self._items else self._cell_block(d)
+            for d in summaries
+        }
+        elements = self.assembly.elements(None, sources, lambda: sizes)
+        same = len(summaries) == len(self._summaries) and all(
+            map(is_, summaries.values(), self._summaries)
+        )
+        if not (same and self.system.elements is elements):
+            self._summaries = []
+            kinds = {(o.terms, o.hermitian): o for o in subdomains.outlines.values()}.values()
+            self.system = ReducedSystem(
+                elements, {d: s.vectors for d, s in summaries.items()}, kinds
+            )
+            self.constants = np.sum([each.constants for each in summaries.values()], axis=0)
+            self._summaries = list(summaries.values())
+
+    def balancing(self, reference: Weights) -> Balancing:
+        """The Neumann solves and the coarse space in a reference energy. Call `gather` first."""
+        subdomains = self._subdomains
+        if not hasattr(self, "_skeleton") or self._skeleton.topology is not subdomains.topology:
+            self._skeleton = Skeleton(subdomains)
+        # With one direction and no cell space, the reference's system is the operator's own.
+        name, elements = None, self.system.elements
+        if self.with_cells or self._varies:
+            name = reference
+            sources = {
+                d: self._block(subdomains.directed(d, reference)[1]) for d in subdomains.outlines
+            }
+            elements = self.assembly.elements(
+                name, sources, lambda: self.interfaces.sizes() | dict.fromkeys(zip(sources), 0)
+            )
+        solver, scalings = self.assembly.solver(name), self.interfaces.scalings
+        return Balancing(
+            subdomains, scalings, self.exact, self._skeleton, reference, elements, solver
+        )
+
+    def residual(self, item: Directed) -> LocalResidual:
+        """One of this rank's subdomains' residuals, in a prepared reference. Not collective."""
+        if item[0] in self._items:
+            return self.exact.models.results[item].residual
+        return self.cells.residuals.results[item].residual
+
+    def sizes(self) -> Mapping[Entity, int]:
+        """The number of reduced functions of each entity and cell space. Not collective."""
+        return self.system.elements.layout.sizes
+
+    def fields(self) -> LocalFields:
+        """A function that is valid after edits, for use in `local_work`. Not collective."""
+        subdomains, places = self._subdomains, self.system.places
+        matrices = subdomains.matrices.results.copy()
+        solvers = LocalSolvers(
+            subdomains.context, matrices, subdomains.substructures.results.copy()
+        )
+        blocks, loads = self.exact.blocks.results.copy(), self.exact.loads.results.copy()
+        spaces: Any = self.cells.functions.results.copy()
+        terms = {label: subdomains.outlines[label].terms for label, _ in loads}
+
+        def fields(request: Request, coefficients: Array) -> Iterator[tuple[int, Array]]:
+            load_weights: dict[float, Array] = {}
+            for item in loads:
+                label, half = item[0], loads[item].half
+                scale = direction(request.weights, terms[label])[0]
+                if scale not in load_weights:
+                    load_weights[scale] = np.append(np.array(request.load_weights) / scale, 1.0)
+                shared = blocks[item].traces @ coefficients[places[label][:-1]]
+                yield (
+                    label,
+                    exact_field(solvers.interior(item), half, shared, load_weights[scale]),
+                )
+            for label, space in spaces.items():
+                values = times(space.functions, coefficients[places[label], None])[:, 0]
+                yield label, values
+
+        return fields
+
+    def _block(self, item: Directed) -> Source:
+        blocks = self.exact.blocks
+        return blocks.keys[item], lambda: blocks.results[item].matrices
+
+    def _cell_block(self, label: int) -> Source:
+        models = self.cells.models
+        return models.keys[label], lambda: models.results[label].matrices

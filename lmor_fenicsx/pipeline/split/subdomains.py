@@ -1,0 +1,299 @@
+"""The stages that depend on the forms alone: each subdomain's matrices, loads and factors."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from lmor_fenicsx.decomposition.block import BlockSource, InputHashes, Outline, direction
+from lmor_fenicsx.decomposition.local_system import LocalLoads, LocalMatrices
+from lmor_fenicsx.decomposition.substructure import (
+    Substructure,
+    create_substructure,
+    is_semi_definite,
+)
+from lmor_fenicsx.decomposition.topology import Topology, shape_of
+from lmor_fenicsx.estimation.lift import NOT_HERMITIAN, fault_with_lift
+from lmor_fenicsx.estimation.neumann import Neumann, NeumannSolver
+from lmor_fenicsx.parameters import Weights
+from lmor_fenicsx.pipeline.plan import no_energy
+from lmor_fenicsx.pipeline.split.local_solvers import Directed, LocalSolvers, is_dense
+from lmor_fenicsx.pipeline.split.stages import KeyedStage
+from lmor_fenicsx.runtime.context import Context
+from lmor_fenicsx.runtime.records import record
+from lmor_fenicsx.runtime.stage import Stage, key_of
+
+
+@record
+class Finding:
+    """The outcome of a check: what is wrong, or "" if nothing is."""
+
+    fault: str
+
+
+@record
+class NeumannOrNone:
+    """A Neumann problem; None if the matrix is no energy."""
+
+    problem: Neumann | None
+
+
+@dataclass(frozen=True)
+class NeumannSummary:
+    """What all ranks know of a Neumann problem: its `shift` and its `condition`."""
+
+    shift: float
+    condition: float
+
+
+class Subdomains:
+    """The default method's `Operators`. All is collective, unless it says otherwise.
+
+    Keys from the factors on hold the matrices' `content_hash`. So a subdomain whose inputs have
+    changed, and whose matrices have not, is assembled and no more.
+
+    Attributes:
+        matrices: By subdomain. The summary is the outline, the hash and the number of components.
+        loads: By subdomain. The summary is the hash, and whether any Dirichlet value is not zero.
+        outputs: By subdomain, if there are any. The summary is the hash.
+        substructures: By subdomain and direction. The summary is the interior's condition number.
+        neumann: By subdomain and the direction of an energy.
+        solvers: Solves with these two.
+        outlines: By subdomain, ascending.
+        topology: The entities.
+        components: How many components of the space have point values.
+        version: Counts the changes to the matrices.
+    """
+
+    topology: Topology
+
+    def __init__(self, context: Context, source: BlockSource) -> None:
+        self.context, self.source = context, source
+        self.outlines: dict[int, Outline] = {}
+        self.components = self.version = 0
+        plain: Any = partial(Stage, context, subdomains=lambda d: (d,), owners=source.owners)
+        self.matrices: Stage[int, LocalMatrices, tuple[Outline, str, int]] = plain(
+            "assemblies", summarize=lambda m: (m.outline, m.content_hash, int(m.kinds.max()) + 1)
+        )
+        self.loads: Stage[int, LocalLoads, tuple[str, bool]] = plain(
+            "assemblies", summarize=lambda loads: (loads.content_hash, bool(loads.lift.any()))
+        )
+        self.outputs: Stage[int, LocalLoads, str] = plain(
+            "outputs", summarize=lambda outputs: outputs.content_hash
+        )
+        self.substructures: KeyedStage[Directed, Substructure, float] = self.stage(
+            "factorizations", first, lambda substructure: substructure.condition
+        )
+        self.neumann: KeyedStage[Directed, NeumannOrNone, NeumannSummary | None] = self.stage(
+            "Neumann problems", first, _summarize_neumann
+        )
+        self._checks: dict[str, KeyedStage[Directed, Finding, str]] = {
+            name: self.stage("checks", first, lambda finding: finding.fault)
+            for name in ("terms", "product", "lift")
+        }
+        self.solvers = LocalSolvers(context, self.matrices.results, self.substructures.results)
+        self._inputs: dict[int, InputHashes] = {}
+        self._keys: dict[int, tuple[str, str, str]] = {}
+        self._contents: dict[int, str] = {}
+        self._load_contents: dict[int, tuple[str, bool]] = {}
+        self._terms: dict[tuple[int, ...], tuple[bool, ...]] = {}
+        self._groups: set[tuple[bool, ...]] = set()
+        self._condensed: tuple[Weights, ...] = ()
+        self._terms_are_energies: bool | None = None
+
+    def stage(
+        self,
+        name: str,
+        subdomains: Callable[[Any], tuple[int, ...]],
+        summarize: Callable[[Any], Any] = lambda _: None,
+        **storing: bool,
+    ) -> KeyedStage[Any, Any, Any]:
+        """A new stage on this problem's ranks. Not collective."""
+        owners = self.source.owners
+        return KeyedStage(
+            self.context, name, subdomains, owners, self.outlines, summarize, **storing
+        )
+
+    def update(self) -> tuple[bool, bool]:
+        """Assemble what the edits reach. Returns whether matrices, and loads, have changed."""
+        with self.context.tally.phase("changes"):
+            inputs = self.source.hashes()
+        self._keys = {
+            d: self._keys[d] if self._inputs.get(d) == each else _input_keys(each)
+            for d, each in inputs.items()
+        }
+        self._inputs = inputs
+        self.matrices.update({d: keys[0] for d, keys in self._keys.items()}, self.source.matrices)
+        self.loads.update({d: keys[1] for d, keys in self._keys.items()}, self.source.loads)
+        outputs = {d: keys[2] for d, keys in self._keys.items() if keys[2]}
+        self.outputs.update(outputs, self.source.outputs)
+        contents = {d: self.matrices.summaries[d][1] for d in inputs}
+        changed = contents != self._contents, self.loads.summaries != self._load_contents
+        if changed[0]:
+            self._take_outlines({d: self.matrices.summaries[d][0] for d in inputs})
+        self._contents, self._load_contents = contents, dict(self.loads.summaries)
+        return changed
+
+    def content_hash(self, label: int) -> str:
+        """That of a subdomain's matrices. Not collective."""
+        return self._contents[label]
+
+    def terms(self, subdomains: tuple[int, ...]) -> tuple[bool, ...]:
+        """Which terms are present in any of these subdomains. Not collective."""
+        if subdomains not in self._terms:
+            rows = (self.outlines[label].terms for label in subdomains)
+            self._terms[subdomains] = tuple(map(any, zip(*rows, strict=True)))
+        return self._terms[subdomains]
+
+    def term_groups(self) -> set[tuple[bool, ...]]:
+        """The sets of terms that meet in a subdomain or on an entity. Not collective."""
+        if not self._groups:
+            self._groups = set(map(self.terms, [*self.topology.sizes, *zip(self.outlines)]))
+        return self._groups
+
+    def directed(self, label: int, weights: Weights) -> tuple[float, Directed]:
+        """The scale of these weights on a subdomain, and the item for them. Not collective."""
+        scale, unit = direction(weights, self.outlines[label].terms)
+        return scale, (label, unit)
+
+    def keys(
+        self, kind: str, label: int, weights: Iterable[Weights], *more: Any
+    ) -> dict[Directed, str]:
+        """The keys of a subdomain's results for the directions of these weights. Not collective."""
+        dense = is_dense(self.context.options, self.outlines[label])
+        items = dict.fromkeys(self.directed(label, each)[1] for each in weights)
+        return {item: key_of(kind, self._contents[label], item[1], dense, *more) for item in items}
+
+    def condense(self, weights: Sequence[Weights]) -> None:
+        """Note the weights whose factors are to be kept. They are computed when they are needed."""
+        self._condensed = tuple(dict.fromkeys(weights))
+
+    def factorize(self, weights: Sequence[Weights]) -> None:
+        """Hold the substructures for these weights."""
+
+        def compute(item: Directed) -> Substructure:
+            local, sparse = self.matrices.results[item[0]], self.solvers.sparse_interior(item)
+            dense = is_dense(self.context.options, local.outline)
+            return create_substructure(local, item[1], dense, sparse, self.context.factorizer)
+
+        self._hold(self.substructures, "substructure", weights, compute)
+
+    def not_an_energy(self, weights: Sequence[Weights]) -> int | None:
+        """Hold the Neumann problems for these weights; returns a subdomain that has none."""
+        self.factorize(weights)
+        create = self.solvers.create_neumann
+        self._hold(self.neumann, "Neumann problem", weights, lambda i: NeumannOrNone(create(i)))
+        failed = (item for item, each in self.neumann.summaries.items() if each is None)
+        culprits = [item[0] for item in failed if self._is_among(item, weights)]
+        return min(culprits) if culprits else self._not_with_lift(weights)
+
+    def not_a_product(self, weights: Weights) -> int | None:
+        """A subdomain on which these weights are not semi-definite, if there is any."""
+        return self._indefinite("product", lambda _: [weights], weights)
+
+    def terms_are_energies(self) -> bool:
+        """Whether each term of `a` is semi-definite wherever it meets another."""
+
+        def units(label: int) -> list[Weights]:
+            terms = self.outlines[label].terms
+            present = [term for term, there in enumerate(terms[:-1]) if there]
+            return [tuple(float(k == q) for k in range(len(terms))) for q in present if present[1:]]
+
+        if self._terms_are_energies is None:
+            self._terms_are_energies = self._indefinite("terms", units, None) is None
+        return self._terms_are_energies
+
+    def neumann_solver(self, item: Directed) -> NeumannSolver:
+        """A Neumann problem that this rank holds, with its solve. Not collective."""
+        problem = self.neumann.results[item].problem
+        assert problem is not None
+        return self.solvers.neumann(item, problem)
+
+    def _hold(
+        self,
+        stage: KeyedStage[Directed, Any, Any],
+        kind: str,
+        weights: Sequence[Weights],
+        compute: Callable[[Directed], Any],
+    ) -> None:
+        """Compute a stage's results for these weights, and keep those for the condensed ones."""
+        kept = frozenset([*self._condensed, *weights])
+        ordered = sorted(kept, key=repr)
+        stage.refresh(
+            self.outlines,
+            lambda label: self.keys(kind, label, ordered),
+            kept,
+            compute,
+            needed=lambda item: self._is_among(item, weights),
+        )
+
+    def _is_among(self, item: Directed, weights: Sequence[Weights]) -> bool:
+        return any(self.directed(item[0], each)[1] == item for each in weights)
+
+    def _not_with_lift(self, references: Sequence[Weights]) -> int | None:
+        """A subdomain whose energy is none for a function that has the Dirichlet values."""
+
+        def keys(label: int) -> dict[Directed, str]:
+            loads, lifted = self.loads.summaries[label]
+            return self.keys("lift", label, references if lifted else (), loads)
+
+        def compute(item: Directed) -> Finding:
+            local, lift = self.matrices.results[item[0]], self.loads.results[item[0]].lift
+            solvers = self.solvers.interior(item), self.neumann_solver(item)
+            return Finding(fault_with_lift(local, item[1], lift, *solvers))
+
+        stage = self._checks["lift"]
+        stage.refresh(self.outlines, keys, tuple(references), compute)
+        label, fault = min(
+            ((d, f) for (d, _), f in stage.summaries.items() if f), default=(None, "")
+        )
+        if fault == NOT_HERMITIAN and not any(terms[-1] for terms in self.term_groups()):
+            raise no_energy(f"{fault} in subdomain {label}")
+        return label
+
+    def _indefinite(
+        self, name: str, weights: Callable[[int], Sequence[Weights]], setting: object
+    ) -> int | None:
+        def compute(item: Directed) -> Finding:
+            local, context = self.matrices.results[item[0]], self.context
+            factorizer = None if is_dense(context.options, local.outline) else context.factorizer
+            holds = is_semi_definite(local, item[1], len(local.order), factorizer)
+            return Finding("" if holds else "is indefinite")
+
+        stage = self._checks[name]
+        stage.refresh(
+            self.outlines, lambda d: self.keys("definite", d, weights(d)), setting, compute
+        )
+        return min((label for (label, _), fault in stage.summaries.items() if fault), default=None)
+
+    def _take_outlines(self, outlines: Mapping[int, Outline]) -> None:
+        self.version += 1
+        self._terms_are_energies = None
+        self.components = max(summary[2] for summary in self.matrices.summaries.values())
+        changed = [
+            d for d in {*outlines, *self.outlines} if outlines.get(d) is not self.outlines.get(d)
+        ]
+        old, new = (
+            {d: each[d] for d in changed if d in each} for each in (self.outlines, outlines)
+        )
+        if shape_of(old) != shape_of(new):
+            self.topology = Topology(outlines)
+        if shape_of(old) != shape_of(new) or any(old[d].terms != new[d].terms for d in new):
+            self._terms, self._groups = {}, set()
+        self.outlines.clear()
+        self.outlines.update(outlines)
+
+
+def first(item: tuple[int, Any]) -> tuple[int]:
+    """The subdomains of an item that is a subdomain with something more."""
+    return (item[0],)
+
+
+def _input_keys(inputs: InputHashes) -> tuple[str, str, str]:
+    outputs = inputs.outputs and key_of("local outputs", inputs.outputs)
+    return key_of("local matrices", inputs.matrices), key_of("local loads", inputs.loads), outputs
+
+
+def _summarize_neumann(result: NeumannOrNone) -> NeumannSummary | None:
+    problem = result.problem
+    return None if problem is None else NeumannSummary(problem.shift, problem.condition)

@@ -1,0 +1,211 @@
+"""A subdomain's reduced functions with their interior values, where no one factor serves it.
+
+They are the entities' vectors, extended at one parameter; the cell functions, which make up for the
+other parameters and for the loads; and the lift. New vectors on an entity add functions, and leave
+the others as they are.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lmor_fenicsx.decomposition.local_system import LocalLoads, LocalMatrices
+from lmor_fenicsx.decomposition.substructure import Interior, extend, solve_interior, with_diagonal
+from lmor_fenicsx.linalg.dense import LARGEST_SHIFT, Array, adjoint, times
+from lmor_fenicsx.linalg.orthonormalization import extend_basis
+from lmor_fenicsx.parameters import Weights
+from lmor_fenicsx.runtime.records import digest, record
+from lmor_fenicsx.training.cell_greedy import LEAST_ACCURACY, create_snapshots, find_anchor, greedy
+
+EXACT = 1e-10
+"""The tolerance of a cell space for a single parameter, which a few functions meet."""
+
+
+@record
+class CellFunctions:
+    """The functions of one subdomain.
+
+    Attributes:
+        functions: (n, m) on all its unknowns: those of the entities, the cell's, and the lift.
+        names: Identify them, given the `setting`.
+        matrices: (m, m) for each term; None where it is zero.
+        magnitudes: (m, terms) their squared norms in the scale of round-off.
+        cells: How many are cell functions.
+        trained: How many were, before any enrichment or new vector.
+        setting: A hash of the matrices, the loads and the training parameters.
+        tol: That of the greedy search.
+    """
+
+    functions: Array
+    names: tuple[str, ...]
+    matrices: tuple[Array | None, ...]
+    magnitudes: Array
+    cells: int
+    trained: int
+    setting: str
+    tol: float
+
+    @property
+    def traces(self) -> int:
+        """How many are the entities'."""
+        return len(self.names) - self.cells - 1
+
+
+@dataclass(frozen=True)
+class CellProblem:
+    """A subdomain at its training parameters.
+
+    Attributes:
+        local: Its matrices.
+        loads: Its loads and Dirichlet values.
+        training: The weights of the operator and of the norm, for each distinct parameter.
+        interior: Gives the solver for one of these weights.
+    """
+
+    local: LocalMatrices
+    loads: LocalLoads
+    training: Sequence[tuple[Weights, Weights]]
+    interior: Callable[[Weights], Interior]
+
+    @property
+    def anchor(self) -> tuple[Weights, Weights]:
+        """The parameter at which the entities' vectors are extended."""
+        return self.training[find_anchor(self.local.scales, self.training)]
+
+
+def create_cell_functions(
+    problem: CellProblem,
+    traces: Array,
+    importance: Array,
+    tol: float,
+    earlier: CellFunctions | None,
+) -> CellFunctions:
+    """Extend the entities' vectors, and find the cell functions that they need.
+
+    Args:
+        problem: The subdomain.
+        traces: (shared, r) the entities' vectors.
+        importance: (r,) the share of a local solution's norm that each may carry.
+        tol: The norm of the error left, relative to that of a local solution.
+        earlier: Is added to, if all of it still serves and it has not grown too large.
+    """
+    local, loads, n = problem.local, problem.loads, problem.local.outline.interior
+    setting = digest(local.content_hash, loads.content_hash, repr(problem.training))
+    names = [digest(column) for column in traces.T]
+    if earlier is not None and not (
+        (earlier.setting, earlier.tol <= tol) == (setting, True)
+        and {*earlier.names[: earlier.traces]} <= {*names}
+        and earlier.cells <= 2 * earlier.trained + 8
+    ):
+        earlier = None
+    new = [k for k, name in enumerate(names) if earlier is None or name not in earlier.names]
+    count, afresh = len(new), earlier is None
+    boundary = np.zeros((len(local.order) - n, count + afresh), np.result_type(traces, loads.lift))
+    boundary[: len(traces), :count] = traces[:, new]
+    sources = loads.vectors[:n, :0]
+    if afresh:
+        boundary[len(traces) :, -1] = loads.lift
+        sources = loads.vectors[:n, loads.vectors[:n].any(axis=0)]
+        sources = sources / np.abs(sources).max(
+            axis=0, initial=0.0
+        )  # or a tail's energy underflows
+        earlier = _no_functions(local, setting, tol)
+    assert earlier is not None
+    scales = np.clip(np.append(importance[new], [1.0] * afresh), min(tol / LEAST_ACCURACY, 1), 1)
+    base, cells = _search(problem, boundary, scales, sources, _cell_part(earlier, n), tol)
+    added = [names[k] for k in new] + ["lift"] * afresh
+    grown = _with_functions(local, earlier, names, added, base, cells[:, earlier.cells :])
+    return replace(grown, trained=grown.cells) if afresh else grown
+
+
+def with_corrections(problem: CellProblem, space: CellFunctions, vectors: Array) -> CellFunctions:
+    """The space with what is new in these columns on the interior."""
+    local, n = problem.local, problem.local.outline.interior
+    product = local.matrix(problem.anchor[1])[:n, :n]
+    cells = extend_basis(_cell_part(space, n), vectors, product)[0][:, space.cells :]
+    names = space.names[: space.traces]
+    return _with_functions(local, space, names, [], space.functions[:, :0], cells)
+
+
+def _search(
+    problem: CellProblem, boundary: Array, scales: Array, sources: Array, known: Array, tol: float
+) -> tuple[Array, Array]:
+    """The boundary values' extensions (n, k), and the `known` cell functions with further ones."""
+    local, n = problem.local, problem.local.outline.interior
+
+    def extension(weights: Weights) -> Array:
+        return extend(local, local.matrix(weights), problem.interior(weights), boundary)
+
+    anchor, norm = problem.anchor
+    product, exact = local.matrix(norm), extension(anchor)
+    base = exact if anchor == norm or np.iscomplexobj(product) else _real(exact, boundary)
+    # Near a resonance of the cell, its mode would drown the functions that it is added to.
+    if anchor != norm and np.abs(base).max(initial=0.0) > 30 * np.abs(boundary).max(initial=0.0):
+        base = extension(norm)
+    if n == 0 or boundary.size + sources.size == 0:
+        return base, known
+    sets = []
+    for weights, energy in problem.training:
+        own = exact if weights == anchor else extension(weights)
+        shifted = with_diagonal(local.matrix(energy), LARGEST_SHIFT * local.scale(energy))
+        particular = solve_interior(local, problem.interior(weights), sources)
+        sets.append(create_snapshots(shifted, boundary, scales, own[:n], base[:n], particular))
+    tol = EXACT if len(sets) == 1 and anchor == norm else tol
+    return base, greedy(sets, product[:n, :n], known, tol)
+
+
+def _real(extensions: Array, boundary: Array) -> Array:
+    """The real parts of the extensions of real values, since a real space keeps symmetries."""
+    real = ~np.iscomplex(boundary).any(axis=0)
+    return extensions.real if real.all() else np.where(real, extensions.real, extensions)
+
+
+def _cell_part(space: CellFunctions, interior: int) -> Array:
+    return space.functions[:interior, space.traces : space.traces + space.cells]
+
+
+def _no_functions(local: LocalMatrices, setting: str, tol: float) -> CellFunctions:
+    matrices = tuple(None if values is None else np.zeros((0, 0)) for values in local.values)
+    functions, magnitudes = np.zeros((len(local.order), 0)), np.zeros((0, len(matrices)))
+    return CellFunctions(functions, (), matrices, magnitudes, 0, 0, setting, tol)
+
+
+def _with_functions(
+    local: LocalMatrices,
+    space: CellFunctions,
+    traces: Sequence[str],
+    added: list[str],
+    extensions: Array,
+    cells: Array,
+) -> CellFunctions:
+    """Add the named extensions and the cell functions, and put the entities' in the given order."""
+    new = np.zeros(
+        (len(local.order), len(added) + cells.shape[1]), np.result_type(extensions, cells)
+    )
+    new[:, : len(added)], new[: len(cells), len(added) :] = extensions, cells
+    cell_names = [digest(column) for column in cells.T]
+    position = {name: k for k, name in enumerate([*space.names, *added, *cell_names])}
+    names = (*traces, *space.names[max(space.traces, 0) : -1], *cell_names, "lift")
+    order, old = [position[name] for name in names], len(space.names)
+    functions = np.hstack([space.functions, new])
+    matrices: list[Array | None] = []
+    for term, known in enumerate(space.matrices):
+        if known is None:
+            matrices.append(None)
+            continue
+        matrix = local.matrix(tuple(float(q == term) for q in range(len(space.matrices))))
+        right = adjoint(functions) @ times(matrix, new)
+        below = adjoint(times(adjoint(matrix), new)) @ space.functions
+        matrices.append(
+            np.block([[known, right[:old]], [below, right[old:]]])[np.ix_(order, order)]
+        )
+    magnitudes = np.vstack([space.magnitudes, (local.scales @ np.abs(new) ** 2).T])[order]
+    return replace(
+        space,
+        functions=functions.take(order, axis=1),
+        names=names,
+        matrices=tuple(matrices),
+        magnitudes=magnitudes,
+        cells=space.cells + cells.shape[1],
+    )
