@@ -147,7 +147,6 @@ add_scales(int count, int d, const int32_t *dofs, int width,
 
 // For any p > 0, 2 |x_i x_j| <= |x_i|² p_j / p_i + |x_j|² p_i / p_j. So |x|ᵀ |A| |x| is at most
 // Σ_i s_i |x_i|², with s_i = Σ_j (|A_ij| + |A_ji|) / 2 · p_j / p_i. Where A looks semi-definite,
-                                   
 // p = 1 / √|diag A| keeps s_i near A_ii however the unknowns are scaled; elsewhere p = 1.
 void add_cell_scales(int count, int d, const int32_t *dofs, int width, const double *tensors,
                      double *scales) {
