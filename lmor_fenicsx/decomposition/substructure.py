@@ -16,6 +16,12 @@ from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.runtime.records import record
 
 _PROBES = 8
+_LEVERAGE = 30
+"""A mode of low energy is taken to have at most this mean square inside, for 1 on the boundary.
+
+Rough boundary values can have far larger extensions, as in a nearly incompressible body, and a
+diagonal would charge that to the smooth ones too.
+"""
 
 
 class Interior(Protocol):
@@ -195,5 +201,6 @@ def _masses(local: LocalMatrices, interior: Interior, scale: Array) -> Array:
     loads = np.hstack([lumps, np.sqrt(scale)[:, None] * probes])
     loads[n:] = 0
     lumped, probed = np.hsplit(np.abs(interior.forward(loads)[n:free]), [lumps.shape[1]])
-    masses = scale[n:free] + lumped.sum(axis=1) + 4 / _PROBES * (probed**2).sum(axis=1)
+    inside = lumped.sum(axis=1) + 4 / _PROBES * (probed**2).sum(axis=1)
+    masses = scale[n:free] + inside * min(_LEVERAGE * scale[:n].sum() / (inside.sum() or 1.0), 1.0)
     return np.where(masses > 0, masses, EPS * masses.max(initial=0.0) or 1e-200)

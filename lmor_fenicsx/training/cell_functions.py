@@ -47,6 +47,11 @@ class CellFunctions:
     tol: float
 
     @property
+    def overgrown(self) -> bool:
+        """Whether a new greedy search would likely give far fewer cell functions."""
+        return self.cells > 2 * self.trained + 8
+
+    @property
     def traces(self) -> int:
         """How many are the entities'."""
         return len(self.names) - self.cells - 1
@@ -88,7 +93,7 @@ def create_cell_functions(
         traces: (shared, r) the entities' vectors.
         importance: (r,) the share of a local solution's norm that each may carry.
         tol: The norm of the error left, relative to that of a local solution.
-        earlier: Is added to, if all of it still serves and it has not grown too large.
+        earlier: Is added to, if all of it still serves.
     """
     local, loads, n = problem.local, problem.loads, problem.local.outline.interior
     setting = digest(local.content_hash, loads.content_hash, repr(problem.training))
@@ -96,7 +101,6 @@ def create_cell_functions(
     if earlier is not None and not (
         (earlier.setting, earlier.tol <= tol) == (setting, True)
         and {*earlier.names[: earlier.traces]} <= {*names}
-        and earlier.cells <= 2 * earlier.trained + 8
     ):
         earlier = None
     new = [k for k, name in enumerate(names) if earlier is None or name not in earlier.names]

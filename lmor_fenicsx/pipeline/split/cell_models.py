@@ -75,8 +75,13 @@ class CellModels:
             self.residuals.results.copy(),
         )
 
-    def update(self, plan: TrainingPlan, labels: Collection[int], tol: float) -> None:
-        """Bring the functions and the models of these subdomains up to date."""
+    def update(
+        self, plan: TrainingPlan, labels: Collection[int], tol: float, clean_up: bool
+    ) -> None:
+        """Bring the functions and the models of these subdomains up to date.
+
+        With `clean_up`, an overgrown space that has to change is begun anew.
+        """
         subdomains, interfaces = self._subdomains, self._interfaces
         self._plan, self._labels, earlier = plan, labels, self.functions.results.copy()
 
@@ -92,10 +97,9 @@ class CellModels:
 
             def create(label: int) -> CellFunctions:
                 columns, importance = traces(label)
-                problem = self._problem(label)
-                return create_cell_functions(
-                    problem, columns.toarray(), importance, tol, earlier.get(label)
-                )
+                problem, last = self._problem(label), earlier.get(label)
+                last = None if clean_up and last is not None and last.overgrown else last
+                return create_cell_functions(problem, columns.toarray(), importance, tol, last)
 
             return create
 

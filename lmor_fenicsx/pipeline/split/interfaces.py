@@ -75,14 +75,15 @@ class Interfaces:
         self.bases: KeyedStage[Entity, EntityBasis, BasisSummary] = subdomains.stage(
             "bases", tuple, _summarize
         )
-        self.is_new = self._settling = False
+        self.is_new = self._settling = self._cleaning = False
         self._traces: dict[Entity, list[tuple[Weights, Array]]] = defaultdict(list)
 
     def begin(self, matrices_changed: bool, loads_changed: bool) -> None:
         """Start a call. After an edit, close the last one's interfaces, and clean up elsewhere."""
         edited = (matrices_changed or loads_changed) and bool(self.bases.keys)
         self.is_new, self._settling = False, not edited
-        if not edited or not self._context.options.clean_up:
+        self._cleaning = edited and self._context.options.clean_up
+        if not self._cleaning:
             return
         present = self._subdomains.topology.sizes
         due = [
@@ -96,6 +97,11 @@ class Interfaces:
                 self._replace(due, self._shrunk)
         self._context.tally.items["closed"] += sorted(opened)
         self._traces.clear()
+
+    def take_clean_up(self) -> bool:
+        """Whether this call cleans up, and has not been asked that before. Not collective."""
+        due, self._cleaning = self._cleaning, False
+        return due
 
     def update(self, plan: TrainingPlan, tol: float, may_open: Callable[[Entity], bool]) -> None:
         """Give each entity a basis for the present matrices and this plan."""

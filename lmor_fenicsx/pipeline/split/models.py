@@ -76,12 +76,12 @@ class Models:
         exact = [label for label in subdomains.outlines if label not in self.with_cells]
         self._items = {label: subdomains.directed(label, plan.references[0])[1] for label in exact}
         self.interfaces.update(plan, tol, self.with_cells.isdisjoint)
-        self.update()
+        self.update(self.interfaces.take_clean_up())
 
-    def update(self) -> None:
+    def update(self, clean_up: bool = False) -> None:
         """Bring the models up to date with the bases."""
         self.exact.update(self._plan.references, self._items)
-        self.cells.update(self._plan, self.with_cells, self._tol)
+        self.cells.update(self._plan, self.with_cells, self._tol, clean_up)
 
     def gather(self, requests: int) -> None:
         """Bring the reduced system up to date, for a solver that suits so many requests."""
