@@ -59,6 +59,8 @@ def _mpirun(ranks, script, *args, timeout=180, env=None, cwd=None):
         # Tests start more ranks than a small machine has cores, which Open MPI must be told.
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+        # A rank of MPICH that waits would otherwise spin on the core that its peer needs.
+        "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
         **{name: str(value) for name, value in (env or {}).items()},
     }
     # Under `-m mpi4py` an exception on one rank aborts the others instead of leaving them waiting.
