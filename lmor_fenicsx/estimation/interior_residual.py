@@ -13,7 +13,7 @@ import numpy as np
 
 from lmor_fenicsx.decomposition.local_system import LocalMatrices
 from lmor_fenicsx.decomposition.substructure import Interior, interior_products
-from lmor_fenicsx.linalg.dense import EPS, Array, adjoint, cholesky, qr
+from lmor_fenicsx.linalg.dense import EPS, Array, adjoint, cholesky, column_products, qr, times
 from lmor_fenicsx.runtime.records import digest, record
 
 
@@ -30,6 +30,18 @@ class LocalResidual:
     terms: tuple[int, ...]
     skeleton: Array
     interior: Array
+
+    def of(self, coefficients: Array, weights: Array, loads: Array) -> tuple[Array, Array]:
+        """The skeleton's part (shared, k) of k residuals, and the interior's squared norms (k,).
+
+        Args:
+            coefficients: (functions, k), with the lift's last.
+            weights: (all terms, k) the thetas of `a`.
+            loads: (terms of L and outputs, k) the weight of each as a load.
+        """
+        x = np.concatenate([*(-weights[term] * coefficients for term in self.terms), loads])
+        inside = times(self.interior, x)
+        return times(self.skeleton, x), column_products(inside, inside)
 
 
 @record

@@ -89,7 +89,7 @@ class NeumannSolver:
     def share(self, y: Array) -> tuple[Array, Array]:
         """`K y` less its part along the kernel, and that part."""
         share, (modes, loads) = self.problem.blocks @ y, self.problem.kernel
-        leak = loads @ (modes @ share)
+        leak = np.dot(loads, np.dot(modes, share))
         return share - leak, leak
 
     def squared_norms(self, loads: Array) -> Array:

@@ -55,6 +55,12 @@ static void link_children(int count, const int *parents, int *first, int *next) 
         if (parents[f] >= 0) next[f] = first[parents[f]], first[parents[f]] = f;
 }
 
+// A position for each unknown, two links for each front, and the `work` of `assemble`.
+static int *workspace(const Fronts *tree, size_t size) {
+    size_t length = size + 5 * (size_t)tree->count + 2 * tree->starts[tree->count] + 1;
+    return malloc(length * sizeof(int));
+}
+
 static size_t tallest(int count, const int64_t *starts) {
     int64_t most = 0;
     for (int f = 0; f < count; f++)

@@ -46,25 +46,42 @@ static int NAME(eliminate)(T *F, int n, int k, T *upper, int *pivots) {
     return 0;
 }
 
-static void NAME(clear)(T *F, size_t n, int definite) {
-    if (!definite || n < 64) memset(F, 0, n * n * sizeof(T));
-    else for (size_t j = 0; j < n; j++) {
-        // From the top of a block of rows, since LAPACK may read the diagonal blocks whole.
-        size_t top = j < 32 ? 0 : j - 32;
-        memset(F + j * n + top, 0, (n - top) * sizeof(T));
+// Sets F to the sum of the Schur complements that front f's children have left in their matrices.
+// It goes column by column, so that F is written once. `work` has room for two numbers for each
+// row of each child, and three for each child.
+static void NAME(assemble)(T *F, size_t n, const Fronts *tree, int first, const int *next,
+                           T *const *matrices, const int *position, int *work, int definite) {
+    // A child's part of `work`: its next column, its next run, then its runs of consecutive rows.
+    int *own = work;
+    for (int c = first; c >= 0; c = next[c]) {
+        const int *rows = tree->rows + tree->starts[c] + tree->widths[c];
+        int m = tree->starts[c + 1] - tree->starts[c] - tree->widths[c], runs = 0;
+        int *starts = own + 2, *places = starts + m + 1;
+        for (int i = 0; i < m; i++)
+            if (i == 0 || position[rows[i]] != position[rows[i - 1]] + 1)
+                starts[runs] = i, places[runs++] = position[rows[i]];
+        own[0] = own[1] = 0, starts[runs] = m, own += 2 * m + 3;
     }
-}
-
-// Adds the Schur complement that front c has left in its matrix to its parent's matrix F.
-static void NAME(extend_add)(T *F, size_t n, const Fronts *tree, int c, const T *child,
-                             const int *position, int *place, int definite) {
-    size_t size = tree->starts[c + 1] - tree->starts[c], k = tree->widths[c], m = size - k;
-    const int *rows = tree->rows + tree->starts[c] + k;
-    for (size_t i = 0; i < m; i++) place[i] = position[rows[i]];
-    for (size_t j = 0; j < m; j++) {
-        T *restrict column = F + place[j] * n;
-        const T *restrict given = child + (k + j) * size + k;
-        for (size_t i = definite ? j : 0; i < m; i++) column[place[i]] += given[i];
+    for (size_t j = 0; j < n; j++) {
+        T *restrict column = F + j * n;
+        // From a little above the diagonal, since LAPACK may read the diagonal blocks whole.
+        size_t top = definite && j > 32 ? j - 32 : 0;
+        memset(column + top, 0, (n - top) * sizeof(T));
+        own = work;
+        for (int c = first; c >= 0; c = next[c]) {
+            size_t size = tree->starts[c + 1] - tree->starts[c], k = tree->widths[c];
+            int m = size - k, at = own[0], run = own[1], *starts = own + 2, *places = starts + m + 1;
+            if (at < m && places[run] + at - starts[run] == (int)j) {
+                const T *restrict given = matrices[c] + (k + at) * size + k;
+                for (int r = definite ? run : 0; starts[r] < m; r++) {
+                    int shift = places[r] - starts[r], end = starts[r + 1];
+                    for (int i = definite && r == run ? at : starts[r]; i < end; i++)
+                        column[i + shift] += given[i];
+                }
+                own[0]++, own[1] += own[0] == starts[run + 1];
+            }
+            own += 2 * m + 3;
+        }
     }
 }
 
@@ -72,10 +89,10 @@ static int NAME(factorize_sparse)(const Fronts *tree, const int *parents, int si
                                   const int *indptr, const int *indices, const T *values,
                                   const T *transposed, T *lower, T *upper, T *schur) {
     int count = tree->count, status = 0, definite = !upper;
-    int *position = malloc((2 * (size_t)size + 2 * count + 1) * sizeof(int));
+    int *position = workspace(tree, size);
     T **held = calloc(count, sizeof(T *));
     if (!position || !held) return free(position), free(held), OUT_OF_MEMORY;
-    int *place = position + size, *first = place + size, *next = first + count;
+    int *first = position + size, *next = first + count, *place = next + count;
     for (int i = 0; i < size; i++) position[i] = -1;
     link_children(count, parents, first, next);
     for (int f = 0; f < count && !status; f++) {
@@ -84,19 +101,16 @@ static int NAME(factorize_sparse)(const Fronts *tree, const int *parents, int si
         int last = f == count - 1;  // it has the unknowns that are kept, and eliminates none
         T *F = last ? schur : (held[f] = malloc(n * n * sizeof(T)));
         if (!F) { status = OUT_OF_MEMORY; break; }
-        NAME(clear)(F, n, definite);
         for (size_t i = 0; i < n; i++) position[rows[i]] = i;
+        NAME(assemble)(F, n, tree, first[f], next, held, position, place, definite);
+        for (int c = first[f]; c >= 0; c = next[c]) free(held[c]), held[c] = NULL;
         for (size_t j = 0; j < (last ? n : k); j++)
             for (int e = indptr[rows[j]]; e < indptr[rows[j] + 1]; e++) {
                 int i = position[indices[e]];
                 if (i < (int)j) continue;
-                F[j * n + i] = definite ? CONJ(values[e]) : transposed[e];
-                if (!definite) F[i * n + j] = values[e];
+                F[j * n + i] += definite ? CONJ(values[e]) : transposed[e];
+                if (!definite && i > (int)j) F[i * n + j] += values[e];
             }
-        for (int c = first[f]; c >= 0; c = next[c]) {
-            NAME(extend_add)(F, n, tree, c, held[c], position, place, definite);
-            free(held[c]), held[c] = NULL;
-        }
         for (size_t i = 0; i < n; i++) position[rows[i]] = -1;
         T *own = definite ? NULL : upper + tree->offsets[f];
         if (NAME(eliminate)(F, n, k, own, place)) status = BREAKDOWN;
@@ -137,18 +151,19 @@ static int NAME(factorize_elements)(const Fronts *tree, const int *parents, cons
                                     const Elements *sum, const T *weights, int size,
                                     const int64_t *uppers, char *stale) {
     int count = tree->count, status = 0, definite = !uppers;
-    int *position = malloc((2 * (size_t)size + 2 * count + 1) * sizeof(int));
-    T *row = malloc((size + 1) * sizeof(T));
-    if (!position || !row) return free(position), free(row), OUT_OF_MEMORY;
-    int *place = position + size, *first = place + size, *next = first + count;
+    int *position = workspace(tree, size);
+    T *row = malloc((size + 1) * sizeof(T)), **held = malloc(count * sizeof(T *));
+    if (!position || !row || !held) return free(position), free(row), free(held), OUT_OF_MEMORY;
+    int *first = position + size, *next = first + count, *place = next + count;
+    for (int f = 0; f < count; f++) held[f] = PANEL(NULL, tree->offsets[f]);
     link_children(count, parents, first, next);
     for (int f = 0; f < count && !status; f++) {
         if (!stale[f]) continue;
         size_t n = tree->starts[f + 1] - tree->starts[f];
-        T *F = PANEL(NULL, tree->offsets[f]);
-        NAME(clear)(F, n, definite);
+        T *F = held[f];
         for (size_t i = 0; i < n; i++) position[tree->rows[tree->starts[f] + i]] = i;
-        if (elements[f] >= 0) {
+        if (elements[f] < 0) NAME(assemble)(F, n, tree, first[f], next, held, position, place, definite);
+        else {
             for (size_t i = 0; i < n; i++) place[i] = position[sum->rows[sum->starts[elements[f]] + i]];
             for (size_t i = 0; i < n; i++) {
                 NAME(element_row)(sum, weights, elements[f], i, row);
@@ -156,13 +171,11 @@ static int NAME(factorize_elements)(const Fronts *tree, const int *parents, cons
                 else for (size_t j = 0; j < n; j++) F[place[j] * n + place[i]] = row[j];
             }
         }
-        for (int c = first[f]; c >= 0; c = next[c])
-            NAME(extend_add)(F, n, tree, c, PANEL(NULL, tree->offsets[c]), position, place, definite);
         T *upper = definite ? NULL : PANEL(NULL, uppers[f]);
         if (NAME(eliminate)(F, n, tree->widths[f], upper, place)) status = BREAKDOWN;
         else stale[f] = 0;
     }
-    return free(position), free(row), status;
+    return free(position), free(row), free(held), status;
 }
 
 // For each element, its matrix times its rows of x. Vectors are stored one after the other here.

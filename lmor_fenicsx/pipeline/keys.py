@@ -16,10 +16,13 @@ class KeyTable[Item]:
     Args:
         context: Knows in which subdomains results have changed.
         outlines: The current ones, at all times.
+        ring: False if the keys do not depend on the subdomains that touch a place's own.
     """
 
-    def __init__(self, context: Context, outlines: Mapping[int, Outline]) -> None:
-        self._context, self._outlines = context, outlines
+    def __init__(
+        self, context: Context, outlines: Mapping[int, Outline], ring: bool = True
+    ) -> None:
+        self._context, self._outlines, self._ring = context, outlines, ring
         self._setting: object = object()
         self._seen = 0
         self._items: dict[Any, Mapping[Item, str]] = {}
@@ -50,6 +53,8 @@ class KeyTable[Item]:
 
     def _near(self, labels: list[int]) -> set[Any]:
         outlines = self._outlines
-        ring = {*labels}.union(*(e for d in labels if d in outlines for e in outlines[d].entities))
+        ring = {*labels}
+        if self._ring:
+            ring.update(*(e for d in labels if d in outlines for e in outlines[d].entities))
         entities = (e for d in ring if d in outlines for e in outlines[d].entities)
         return {*ring, *((label,) for label in ring), *entities}

@@ -5,6 +5,7 @@ functions are needed on the shared unknowns only, and a new load costs one subst
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -67,43 +68,66 @@ class HalfSolved:
     lift: Array
 
 
+@lru_cache(maxsize=4096)
 def leading_term(direction: Weights) -> tuple[int, float]:
     """The term with the largest weight in an energy's direction, and that weight, which is ±1."""
     term = max(range(len(direction)), key=lambda q: abs(direction[q]))
     return term, direction[term].real or 1.0
 
 
-def sparse_traces(bases: Sequence[Array | int]) -> Any:
-    """The entities' bases along a diagonal. A count stands for that many unknowns, all taken."""
-    values, columns, lengths, start = [np.zeros(0)], [np.zeros(0, np.int32)], [[0]], 0
-    for basis in bases:
-        rows, count = (basis, basis) if isinstance(basis, int) else basis.shape
-        own = np.arange(start, start + count, dtype=np.int32)
-        if isinstance(basis, int):
-            values, columns = [*values, np.ones(rows)], [*columns, own]
-        else:
-            values, columns = (
-                [*values, basis.ravel()],
-                [*columns, own[None].repeat(rows, 0).ravel()],
+class Traces:
+    """The bases `T` of a subdomain's entities, along a diagonal.
+
+    A count stands for the identity on that many unknowns.
+
+    Attributes:
+        sparse: `T` in CSR.
+    """
+
+    def __init__(self, bases: Sequence[Array | int]) -> None:
+        whole = np.array([isinstance(basis, int) for basis in bases], bool)
+        shapes = [(basis, basis) if isinstance(basis, int) else basis.shape for basis in bases]
+        rows, columns = np.array(shapes, np.int32).reshape(-1, 2).T
+        tops, lefts = np.cumsum(rows) - rows, np.cumsum(columns) - columns
+        self._blocks = [
+            (slice(top, top + shape[0]), slice(left, left + shape[1]), basis)
+            for top, left, shape, basis in zip(
+                tops.tolist(), lefts.tolist(), shapes, bases, strict=True
             )
-        lengths.append([1 if isinstance(basis, int) else count] * rows)
-        start += count
-    indptr = np.cumsum(np.concatenate(lengths), dtype=np.int32)
-    csr = np.concatenate(values), np.concatenate(columns), indptr
-    return scipy.sparse.csr_array(csr, shape=(len(indptr) - 1, start))
+        ]
+        lengths = np.where(whole, 1, columns).repeat(rows)
+        indptr = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int32)
+        firsts = lefts.repeat(rows) + whole.repeat(rows) * (
+            np.arange(len(lengths)) - tops.repeat(rows)
+        )
+        indices = np.arange(indptr[-1]) + (firsts - indptr[:-1]).repeat(lengths)
+        values = [np.ones(basis) if isinstance(basis, int) else basis.ravel() for basis in bases]
+        csr = np.concatenate([np.zeros(0), *values]), indices.astype(np.int32), indptr
+        self.sparse = scipy.sparse.csr_array(csr, shape=(len(lengths), int(columns.sum())))
+
+    def adjoint_times(self, matrix: Array) -> Array:
+        """`Tᴴ matrix`, block by block. The matrix should be stored by rows."""
+        shape = self.sparse.shape[1], matrix.shape[1]
+        product = np.empty(shape, np.result_type(matrix, self.sparse.dtype))
+        for rows, columns, basis in self._blocks:
+            if isinstance(basis, int):
+                product[columns] = matrix[rows]
+            else:
+                np.matmul(adjoint(basis), matrix[rows], out=product[columns])
+        return product
 
 
 def create_skeleton_block(
-    traces: Any, images: Array, masses: Array, direction: Weights
+    traces: Traces, images: Array, masses: Array, direction: Weights
 ) -> SkeletonBlock:
     """Project the Schur complement of an energy with this direction of the weights."""
-    term, weight = leading_term(direction)
-    projected = adjoint(traces) @ images
+    (term, weight), sparse = leading_term(direction), traces.sparse
+    projected = traces.adjoint_times(images)
     matrix = (projected + adjoint(projected)) * (0.5 / weight)
-    squares = np.abs(traces.data) ** 2 * masses.repeat(np.diff(traces.indptr))
-    magnitudes = np.bincount(traces.indices, squares, traces.shape[1])
+    squares = np.abs(sparse.data) ** 2 * masses.repeat(np.diff(sparse.indptr))
+    magnitudes = np.bincount(sparse.indices, squares, sparse.shape[1])
     matrices = tuple(matrix if q == term else None for q in range(len(direction)))
-    return SkeletonBlock(traces, images, matrices, magnitudes)
+    return SkeletonBlock(sparse, images, matrices, magnitudes)
 
 
 def condense_loads(

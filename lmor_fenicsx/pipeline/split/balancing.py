@@ -3,12 +3,13 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from lmor_fenicsx.decomposition.block import Entity
 from lmor_fenicsx.estimation.scaling import solve_scaling
-from lmor_fenicsx.linalg.dense import Array, adjoint, column_products, times
+from lmor_fenicsx.linalg.dense import Array, adjoint, times
 from lmor_fenicsx.linalg.factorization import Solve
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.pipeline.split.exact_models import ExactModels
@@ -69,23 +70,19 @@ class Balancing:
             residual = residual - self.skeleton.added(harmonic)
         return Shares(self.weighted(residual)[self.skeleton.rows], harmonic)
 
-    def measure(self, shares: Shares) -> Array:
-        """(2, own subdomains, k) each share's squared norm, and that of its leak into the kernel.
-
-        The leak's is in the inverse of the scale of round-off.
-        """
-        squares = np.zeros((2, len(self.members), shares.y.shape[1]))
+    def measure(self, shares: Shares) -> tuple[Array, Array]:
+        """(own subdomains, k) each share's squared norm, and the parts that leak into kernels."""
+        squares, leaks = np.zeros((len(self.members), shares.y.shape[1])), []
         with self._subdomains.context.local_work():
             for row, (scale, item, at) in enumerate(self.members):
                 solver = self._subdomains.neumann_solver(item)
                 share, leak = solver.share(shares.y[at])
                 if shares.harmonic is not None:
                     share = share + shares.harmonic[at] / scale
-                squares[0, row] = scale * solver.squared_norms(share)
-                squares[1, row] = scale * column_products(
-                    leak, leak / solver.problem.masses[:, None]
-                )
-        return squares
+                squares[row] = solver.squared_norms(share)
+                leaks.append(leak)
+        scales = np.array([scale for scale, _, _ in self.members])[:, None]
+        return scales * squares, self._scales * self.skeleton.joined(leaks, shares.y.shape[1])
 
     def corrections(
         self,
@@ -106,17 +103,31 @@ class Balancing:
 
     def weighted(self, residual: Array) -> Array:
         """`(Σ K)⁻¹ residual`, entity by entity."""
-        parts = [
-            (own, self.on_entity(entity, residual[own]))
-            for entity, own in self.skeleton.slices.items()
-            if entity[0] in self.skeleton.parts
-        ]
-        result = np.zeros(
-            residual.shape, np.result_type(residual, *{part.dtype for _, part in parts})
-        )
-        for own, part in parts:
-            result[own] = part
+        factors, divisors = self._entities
+        dtype = np.result_type(residual, *{factor.dtype for _, factor in factors})
+        given, result = residual / divisors, np.zeros(residual.shape, dtype)
+        for own, factor in factors:
+            result[own] = solve_scaling(factor, given[own])
         return self.skeleton.total(result)
+
+    @cached_property
+    def _entities(self) -> tuple[list[tuple[slice, Array]], Array]:
+        """This rank's entities with their factors, and (skeleton, 1) the scales of these."""
+        factors, scales = [], np.ones((self.skeleton.size, 1))
+        results, directed = self._scalings.stage.results, self._scalings.directed
+        for entity, own in self.skeleton.slices.items():
+            if entity[0] in self.skeleton.parts:
+                scale, item = directed(entity, self.reference)
+                factors.append((own, results[item].factor))
+                if scale != 1:
+                    scales[own] = scale
+        return factors, scales
+
+    @cached_property
+    def _scales(self) -> Array:
+        """(own parts, 1) the scale of each subdomain's matrix."""
+        counts = np.array([at.stop - at.start for _, _, at in self.members], int)
+        return np.array([scale for scale, _, _ in self.members]).repeat(counts)[:, None]
 
     def on_entity(self, entity: Entity, loads: Array) -> Array:
         """`(Σ K)⁻¹ loads` on an entity that this rank owns. Not collective."""
@@ -157,9 +168,9 @@ class Balancing:
 
     def masses(self) -> Array:
         """(own parts, 1) each subdomain's scale of round-off."""
-        neumann = self._subdomains.neumann_solver
-        return self.skeleton.joined(
-            (s * neumann(item).problem.masses[:, None] for s, item, _ in self.members), 1
+        masses = self._subdomains.masses
+        return (
+            self._scales * np.concatenate([[], *(masses(i) for _, i, _ in self.members)])[:, None]
         )
 
     def magnitudes(self) -> Array:

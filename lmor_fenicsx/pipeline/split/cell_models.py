@@ -99,7 +99,9 @@ class CellModels:
                 columns, importance = traces(label)
                 problem, last = self._problem(label), earlier.get(label)
                 last = None if clean_up and last is not None and last.overgrown else last
-                return create_cell_functions(problem, columns.toarray(), importance, tol, last)
+                return create_cell_functions(
+                    problem, columns.sparse.toarray(), importance, tol, last
+                )
 
             return create
 

@@ -61,7 +61,7 @@ def enrich(
     received: dict[Entity, list[Array]] = defaultdict(list)
     for entity, _, loads in sorted(exchange(context.comm, messages), key=lambda m: m[:2]):
         received[entity].append(loads)
-    corrections = {e: balancing.on_entity(e, combined(e, parts)) for e, parts in received.items()}
+    corrections = {e: balancing.on_entity(e, _candidates(parts)) for e, parts in received.items()}
 
     size = attempt.accuracy.scale or attempt.bound.total
     threshold = (
@@ -81,13 +81,9 @@ def enrich(
     context.tally.items["enrichments"] += sorted(on_skeleton | inside)
 
 
-def combined(entity: Entity, parts: list[Array]) -> Array:
-    import os
-
-    mode = os.environ.get("SUM", "0")
-    if mode == "1" or (mode == "2" and len(entity) > 2):
-        return sum(parts[1:], parts[0])
-    return np.hstack(parts)
+def _candidates(parts: list[Array]) -> Array:
+    """A face takes each side's correction. A thin edge would soon be full, and takes their sum."""
+    return np.hstack(parts) if len(parts) <= 2 else sum(parts[1:], parts[0])
 
 
 def _operator_solve(

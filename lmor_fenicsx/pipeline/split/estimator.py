@@ -12,7 +12,7 @@ import numpy as np
 
 from lmor_fenicsx.estimation.bound import Bound
 from lmor_fenicsx.estimation.references import least_ratios
-from lmor_fenicsx.linalg.dense import EPS, Array, column_products, times
+from lmor_fenicsx.linalg.dense import EPS, Array, column_products
 from lmor_fenicsx.messages import bcast
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.pipeline.split.balancing import Balancing, Shares
@@ -57,16 +57,17 @@ def share_out(
 
     Also returns (own subdomains, k) `c_D²`, and the parts of the residuals before they cancel.
     """
-    weights, loads = -np.array([c.weights for c in cases]).T, np.array([c.loads for c in cases]).T
+    weights, loads = np.array([c.weights for c in cases]).T, np.array([c.loads for c in cases]).T
     coefficients, places = np.array([c.coefficients for c in cases]).T.copy(), models.system.places
     interior, parts = np.zeros((len(balancing.members), len(cases))), []
     for row, (scale, item, _) in enumerate(balancing.members):
-        residual, own = models.residual(item), coefficients[places[item[0]]]
-        x = np.concatenate([*(weights[term] * own for term in residual.terms), loads])
-        parts.append(times(residual.skeleton, x))
-        if len(residual.interior):
-            inside = times(residual.interior, x)
-            interior[row] = column_products(inside, inside) / scale
+        given = coefficients[places[item[0]]], weights, loads
+        if item[0] in models.with_cells:
+            part, squares = models.cells.residuals.results[item].residual.of(*given)
+            interior[row] = squares / scale
+        else:
+            part = models.exact.residual(item, *given)
+        parts.append(part)
     joined = balancing.skeleton.joined(parts, len(cases))
     total = balancing.skeleton.added(joined)
     if not models.with_cells:  # Galerkin orthogonality then holds on the skeleton by itself
@@ -79,12 +80,12 @@ def measure(
     subdomains: Subdomains, balancing: Balancing, shares: Shares, interior: Array, parts: Array
 ) -> Residuals:
     """The norms of what `share_out` gave. Collective."""
-    skeleton, leaks = balancing.measure(shares)
-    # Where the subdomains' loads cancel, their round-off may be as large as the sum.
-    noise = EPS * np.sqrt(column_products(parts, parts / balancing.masses()))
+    (skeleton, leaks), masses = balancing.measure(shares), balancing.masses()
     rows = np.searchsorted(list(subdomains.outlines), list(balancing.skeleton.parts))
     squares = np.zeros((4, len(subdomains.outlines), parts.shape[1]))
-    squares[:3, rows], squares[3, 0] = (skeleton, interior, leaks), noise**2
+    squares[:2, rows], squares[2, 0] = (skeleton, interior), column_products(leaks, leaks / masses)
+    # Where the subdomains' loads cancel, their round-off may be as large as their sum.
+    squares[3, 0] = EPS**2 * column_products(parts, parts / masses)
     # One rank's sums serve all, so that round-off cannot send the ranks different ways.
     squares = bcast(subdomains.context.comm, balancing.skeleton.total(squares))
     return Residuals(squares[0], squares[1], np.sqrt(squares[2:].sum(axis=1)).sum(axis=0))

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lmor_fenicsx.estimation.interior_residual import LocalResidual
 from lmor_fenicsx.estimation.offsets import offset_loads
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.parameters import Weights
@@ -53,11 +52,10 @@ class ModelSummary:
 
 @record
 class ExactModel:
-    """The parts of a `ModelSummary`, and the residual, which vanishes in the interior."""
+    """The parts of a `ModelSummary`."""
 
     vectors: ReducedVectors
     constants: Array
-    residual: LocalResidual
 
 
 class ExactModels:
@@ -112,6 +110,23 @@ class ExactModels:
         self.loads.refresh(exact, load_keys, setting, self._condense)
         self.models.refresh(exact, model_keys, setting, self._model)
 
+    def residual(self, item: Directed, coefficients: Array, weights: Array, loads: Array) -> Array:
+        """(shared, k) the residuals of one of this rank's exact subdomains. Not collective.
+
+        Args:
+            item: The subdomain.
+            coefficients: (r + 1, k), with the lift's last.
+            weights: (terms, k) the thetas of `a`.
+            loads: (terms of L and outputs, k) the weight of each as a load.
+        """
+        skeleton, (term, weight) = (
+            self.loads.results[item].condensed.skeleton,
+            leading_term(item[1]),
+        )
+        scaled = coefficients * (weights[term] / weight)
+        given = np.dot(skeleton[:, : len(loads)], loads) + skeleton[:, -1:] * scaled[-1]
+        return given - np.dot(self.blocks.results[item].images, scaled[:-1])
+
     def _condense(self, item: Directed) -> ExactLoads:
         (label, unit), subdomains = item, self._subdomains
         local, (term, weight) = subdomains.matrices.results[label], leading_term(unit)
@@ -125,15 +140,8 @@ class ExactModels:
     def _model(self, item: Directed) -> ExactModel:
         block, loads = self.blocks.results[item], self.loads.results[item]
         condition = self._subdomains.substructures.summaries[item]
-        (term, weight), skeleton = leading_term(item[1]), loads.condensed.skeleton
-        count = skeleton.shape[1] - 1 - len(item[1]) * self._subdomains.components
-        columns = np.hstack(
-            [block.images / weight, skeleton[:, -1:] / -weight, skeleton[:, :count]]
-        )
         return ExactModel(
-            exact_vectors(block, loads.condensed, item[1], condition),
-            loads.constants,
-            LocalResidual((term,), columns, np.zeros((0, columns.shape[1]))),
+            exact_vectors(block, loads.condensed, item[1], condition), loads.constants
         )
 
 

@@ -8,7 +8,6 @@ that the scalings require.
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -28,7 +27,7 @@ from lmor_fenicsx.pipeline.split.sampler import Sampler, training_weights
 from lmor_fenicsx.pipeline.split.scalings import Scalings
 from lmor_fenicsx.pipeline.split.stages import KeyedStage
 from lmor_fenicsx.pipeline.split.subdomains import Subdomains
-from lmor_fenicsx.reduced.exact_interior import sparse_traces
+from lmor_fenicsx.reduced.exact_interior import Traces
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.exchange import merged
 from lmor_fenicsx.runtime.records import digest
@@ -140,7 +139,9 @@ class Interfaces:
             return lambda e: self._renewed(e, starts[e], e in opened, may_open(e), sampler, tol)
 
         had_bases = bool(self.bases.keys)
-        self.bases.refresh(subdomains.topology.interfaces, keys, plan, prepare=prepare)
+        self.bases.refresh(
+            subdomains.topology.interfaces, keys, (plan, subdomains.structure), prepare=prepare
+        )
 
     def enrich(
         self, corrections: Mapping[Entity, Array], reference: Weights, norm: float, threshold: float
@@ -187,24 +188,19 @@ class Interfaces:
         summaries, entities = self.bases.summaries, self._subdomains.outlines[label].entities
         return [summaries[entity].content_hash for entity in entities if entity in summaries]
 
-    def traces(self, labels: Iterable[int]) -> Callable[[int], tuple[Any, Array]]:
-        """Gives these subdomains' entities' vectors as sparse columns, with their importance."""
-        outlines = self._subdomains.outlines
-        bases = self.bases.fetch(
-            e for d in labels for e in outlines[d].entities if e in self.bases.keys
-        )
+    def traces(self, labels: Iterable[int]) -> Callable[[int], tuple[Traces, Array]]:
+        """Gives these subdomains' entities' vectors, with their importance."""
+        outlines, known = self._subdomains.outlines, self.bases.keys
+        bases = self.bases.fetch(e for d in labels for e in outlines[d].entities if e in known)
 
-        def of(label: int) -> tuple[Any, Array]:
-            parts = [
-                (size, np.ones(size))
-                if basis is None or basis.is_open
-                else (basis.columns, basis.importance)
-                for size, basis in zip(
-                    outlines[label].sizes, map(bases.get, outlines[label].entities), strict=True
-                )
-            ]
-            importance = np.concatenate([np.zeros(0), *(each for _, each in parts)])
-            return sparse_traces([columns for columns, _ in parts]), importance
+        def of(label: int) -> tuple[Traces, Array]:
+            columns: list[Array | int] = []
+            importance = [np.zeros(0)]
+            for entity, size in zip(outlines[label].entities, outlines[label].sizes, strict=True):
+                whole = entity not in known or (basis := bases[entity]).is_open
+                columns.append(size if whole else basis.columns)
+                importance.append(np.ones(size) if whole else basis.importance)
+            return Traces(columns), np.concatenate(importance)
 
         return of
 

@@ -82,12 +82,12 @@ class Judge:
                 split_bound(residuals, k, energy, reference, self._terms, gain) for k in columns
             )
             # The cautious estimate will do where it adds next to nothing.
-            slight = (
-                rounding.floor(solution.magnitude, bound) <= tol * min(tol, 0.03) * solution.norm
+            # An output's bound has the floor beside the product of two bounds.
+            slight = max(tol * min(tol, 0.03) * solution.norm, 0.0 if duals else 0.05 * bound.total)
+            harmless = (
+                rounding.growth < 1.01 and rounding.floor(solution.magnitude, bound) <= slight
             )
-            if condition.is_sharp or (
-                rounding.growth < 1.01 and (slight or not solution.magnitude)
-            ):
+            if condition.is_sharp or harmless:
                 break
         if np.isinf(rounding.growth):
             raise singular(condition.value)

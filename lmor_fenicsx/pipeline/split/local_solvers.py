@@ -22,11 +22,12 @@ from lmor_fenicsx.estimation.neumann import (
     create_neumann,
     dense_neumann,
 )
-from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.linalg.dense import Array, adjoint
 from lmor_fenicsx.linalg.factorization import Solve
 from lmor_fenicsx.linalg.fronts import block_diagonal
 from lmor_fenicsx.options import Options
 from lmor_fenicsx.parameters import Weights
+from lmor_fenicsx.reduced.exact_interior import Traces
 from lmor_fenicsx.runtime.context import Context
 
 type Directed = tuple[int, Weights]
@@ -66,13 +67,13 @@ class LocalSolvers:
         )
         return SparseInterior(matrix, n, slice(n, n + local.outline.shared), solve)
 
-    def schur_times(self, item: Directed, traces: Any) -> Array:
-        """The Schur complement of an energy times sparse columns."""
+    def schur_times(self, item: Directed, traces: Traces) -> Array:
+        """The Schur complement of an energy times the entities' bases."""
         if (schur := self.substructures[item].schur) is not None:
-            return np.ascontiguousarray((traces.T @ schur.T).T)
+            return adjoint(traces.adjoint_times(adjoint(schur)))
         local, interior = self.matrices[item[0]], self.sparse_interior(item)
-        boundary = np.zeros((len(local.order) - interior.interior, traces.shape[1]), traces.dtype)
-        boundary[: traces.shape[0]] = traces.toarray()
+        fixed = len(local.order) - interior.shared.stop
+        boundary = np.pad(traces.sparse.toarray(), [(0, fixed), (0, 0)])
         return interior.matrix[interior.shared] @ extend(local, interior.matrix, interior, boundary)
 
     def boundary_matrix(self, item: Directed) -> Any:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from lmor_fenicsx.decomposition.block import Entity, direction
-from lmor_fenicsx.estimation.interior_residual import LocalResidual
 from lmor_fenicsx.linalg.dense import Array, times
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.pipeline.loop import Request
@@ -134,12 +133,6 @@ class Models:
         return Balancing(
             subdomains, scalings, self.exact, self._skeleton, reference, elements, solver
         )
-
-    def residual(self, item: Directed) -> LocalResidual:
-        """One of this rank's subdomains' residuals, in a prepared reference. Not collective."""
-        if item[0] in self._items:
-            return self.exact.models.results[item].residual
-        return self.cells.residuals.results[item].residual
 
     def sizes(self) -> Mapping[Entity, int]:
         """The number of reduced functions of each entity and cell space. Not collective."""

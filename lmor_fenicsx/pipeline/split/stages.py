@@ -28,7 +28,7 @@ class KeyedStage[Item, Result, Summary](Stage[Item, Result, Summary]):
         **storing: bool,
     ) -> None:
         super().__init__(context, name, subdomains, owners, summarize, **storing)
-        self._table: KeyTable[Item] = KeyTable(context, outlines)
+        self._table: KeyTable[Item] = KeyTable(context, outlines, ring=False)
 
     def refresh(
         self,
@@ -44,7 +44,7 @@ class KeyedStage[Item, Result, Summary](Stage[Item, Result, Summary]):
         Args:
             places: The subdomains or entities.
             keys: Gives a place's items with their keys.
-            setting: All that the keys depend on, apart from results at or beside the place.
+            setting: All that the keys depend on, apart from results in the place's subdomains.
             compute: Gives an item's result from what its owner holds.
             prepare: In place of `compute`, as in `Stage.update`, like the `conditions`.
         """

@@ -15,6 +15,7 @@ from lmor_fenicsx.decomposition.substructure import (
 from lmor_fenicsx.decomposition.topology import Topology, shape_of
 from lmor_fenicsx.estimation.lift import NOT_HERMITIAN, fault_with_lift
 from lmor_fenicsx.estimation.neumann import Neumann, NeumannSolver
+from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.pipeline.plan import no_energy
 from lmor_fenicsx.pipeline.split.local_solvers import Directed, LocalSolvers, is_dense
@@ -63,6 +64,7 @@ class Subdomains:
         topology: The entities.
         components: How many components of the space have point values.
         version: Counts the changes to the matrices.
+        structure: Counts those that change the entities, or which terms a subdomain has.
     """
 
     topology: Topology
@@ -70,7 +72,7 @@ class Subdomains:
     def __init__(self, context: Context, source: BlockSource) -> None:
         self.context, self.source = context, source
         self.outlines: dict[int, Outline] = {}
-        self.components = self.version = 0
+        self.components = self.version = self.structure = 0
         plain: Any = partial(Stage, context, subdomains=lambda d: (d,), owners=source.owners)
         self.matrices: Stage[int, LocalMatrices, tuple[Outline, str, int]] = plain(
             "assemblies", summarize=lambda m: (m.outline, m.content_hash, int(m.kinds.max()) + 1)
@@ -203,6 +205,12 @@ class Subdomains:
             self._terms_are_energies = self._indefinite("terms", units, None) is None
         return self._terms_are_energies
 
+    def masses(self, item: Directed) -> Array:
+        """The scale of round-off in a Schur complement that this rank holds. Not collective."""
+        problem = self.neumann.results[item].problem
+        assert problem is not None
+        return problem.masses
+
     def neumann_solver(self, item: Directed) -> NeumannSolver:
         """A Neumann problem that this rank holds, with its solve. Not collective."""
         problem = self.neumann.results[item].problem
@@ -279,7 +287,7 @@ class Subdomains:
         if shape_of(old) != shape_of(new):
             self.topology = Topology(outlines)
         if shape_of(old) != shape_of(new) or any(old[d].terms != new[d].terms for d in new):
-            self._terms, self._groups = {}, set()
+            self._terms, self._groups, self.structure = {}, set(), self.structure + 1
         self.outlines.clear()
         self.outlines.update(outlines)
 
