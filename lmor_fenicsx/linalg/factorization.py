@@ -38,11 +38,14 @@ SUPERLU_SIZE = 4000
 class Factorizer:
     """Factorizes sparse matrices: on the calling rank, or on a team while it is `shared_over` one.
 
-    A factorization must be closed before the team that made it is dismissed.
+    A factorization can be used and closed only while the team that made it is at work.
+
+    Attributes:
+        team: The ranks that are at work for this one.
     """
 
     def __init__(self) -> None:
-        self._team: MPI.Intracomm | None = None
+        self.team = MPI.COMM_SELF
 
     @contextmanager
     def shared_over(self, comm: MPI.Intracomm) -> Iterator[None]:
@@ -56,11 +59,11 @@ class Factorizer:
             serve(comm)
             yield
         else:
-            self._team = comm
+            self.team = comm
             try:
                 yield
             finally:
-                self._team = None
+                self.team = MPI.COMM_SELF
                 dismiss(comm)
 
     @contextmanager
@@ -151,9 +154,9 @@ class Factorizer:
             return None
 
     def _mumps(self, matrix: Any, symmetric: bool) -> Mumps | SharedFactor:
-        if self._team is None:
+        if self.team.size == 1:
             return Mumps(matrix, symmetric)
-        return SharedFactor(matrix, symmetric, self._team)
+        return SharedFactor(matrix, symmetric, self.team)
 
 
 ONE_RANK = Factorizer()

@@ -16,6 +16,37 @@ from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.linalg.mumps import Mumps
 from lmor_fenicsx.messages import gather, scatter
 
+_TEAMS: dict[tuple[int, ...], MPI.Intracomm] = {}
+"""This rank's teams, by their ranks in the world. Problems come and go on the same few."""
+
+_SERVED: dict[int, dict[int, Mumps]] = {}
+"""This rank's parts of other ranks' open factors, by the communicator's handle and by name."""
+
+
+def team_of(comm: MPI.Intracomm, size: int) -> MPI.Intracomm:
+    """This rank's run of `size` ranks. Collective on these. The communicator is never freed."""
+    if size == 1:
+        return MPI.COMM_SELF
+    ranks = list(range(comm.rank - comm.rank % size, comm.size))[:size]
+    if (members := _in_world(comm, ranks)) not in _TEAMS:
+        whole = comm.Get_group()
+        group = whole.Incl(ranks)
+        _TEAMS[members] = comm.Create_group(group)
+        group.Free()
+        whole.Free()
+    return _TEAMS[members]
+
+
+def teams_within(comm: MPI.Intracomm) -> list[MPI.Intracomm]:
+    """This rank's teams that lie wholly in `comm`, in an order that all ranks agree on."""
+    present = set(_in_world(comm, list(range(comm.size)))) if _TEAMS else set()
+    return [_TEAMS[members] for members in sorted(_TEAMS) if present.issuperset(members)]
+
+
+def served_elsewhere(comm: MPI.Intracomm) -> int:
+    """How many open factors this rank holds a part of, for the leaders of other teams."""
+    return sum(len(factors) for handle, factors in _SERVED.items() if handle != comm.py2f())
+
 
 class SharedFactor:
     """The leader's handle on a factorization by parallel MUMPS."""
@@ -47,8 +78,11 @@ def dismiss(comm: MPI.Intracomm) -> None:
 
 
 def serve(comm: MPI.Intracomm) -> None:
-    """Take part in the leader's factorizations and solves, until it calls `dismiss`."""
-    factors: dict[int, Mumps] = {}
+    """Take part in the leader's factorizations and solves, until it calls `dismiss`.
+
+    Factors that the leader has not closed by then are there the next time.
+    """
+    factors = _SERVED.setdefault(comm.py2f(), {})
     while True:
         command, name = comm.bcast(None)
         # MUMPS reports a failure on all its ranks, so the leader raises the same one.
@@ -61,3 +95,11 @@ def serve(comm: MPI.Intracomm) -> None:
                 factors.pop(name).close()
             else:
                 return
+
+
+def _in_world(comm: MPI.Intracomm, ranks: list[int]) -> tuple[int, ...]:
+    own, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
+    found = own.Translate_ranks(ranks, world)
+    own.Free()
+    world.Free()
+    return tuple(found)

@@ -61,7 +61,8 @@ class LocalSolvers:
         local = self.matrices[item[0]]
         matrix, n = local.matrix(item[1]), local.outline.interior
         solve = self.context.factors.solver(
-            f"interior {local.content_hash} {item[1]}",
+            ("interior", item),
+            local.content_hash,
             lambda: matrix[:n, :n],
             local.outline.is_hermitian(item[1]),
         )
@@ -114,6 +115,8 @@ class LocalSolvers:
 
     def _sparse_neumann(self, item: Directed, shift: float) -> Solve:
         local = self.matrices[item[0]]
-        key, n = f"Neumann {local.content_hash} {item[1]} {shift}", local.outline.interior
-        solve = self.context.factors.solver(key, lambda: self._shifted(item, shift), True)
+        version, n = (local.content_hash, shift), local.outline.interior
+        solve = self.context.factors.solver(
+            ("Neumann", item), version, lambda: self._shifted(item, shift), True
+        )
         return lambda rhs: solve(np.pad(rhs, [(n, 0), (0, 0)]))[n:] if rhs.size else rhs

@@ -178,6 +178,10 @@ class Subdomains:
             dense = is_dense(self.context.options, local.outline)
             return create_substructure(local, item[1], dense, sparse, self.context.factorizer)
 
+        kept = [*self._condensed, *weights]
+        self.context.factors.retain(
+            lambda name: name[1][0] in self.outlines and self._is_among(name[1], kept)
+        )
         self._hold(self.substructures, "substructure", weights, compute)
 
     def not_an_energy(self, weights: Sequence[Weights]) -> int | None:
