@@ -84,7 +84,8 @@ class Stage[Item, Result, Summary]:
             needed: Whether an item is wanted now. Any other is only kept while it is current.
         """
         context, comm = self._context, self._context.comm
-        self._drop([item for item in self.keys if item not in keys])
+        # An interrupt may have left a result that has no key yet.
+        self._drop([item for item in self.summaries if item not in keys or item not in self.keys])
         stale = [
             item
             for item, key in keys.items()
@@ -149,10 +150,9 @@ class Stage[Item, Result, Summary]:
     def _drop(self, items: list[Item]) -> None:
         self._context.note_change(label for item in items for label in self._subdomains(item))
         for item in items:
-            key = self.keys.pop(item)
+            key, slot = self.keys.pop(item, None), self.results.slots.pop(item, None)
             del self.summaries[item]
-            slot = self.results.slots.pop(item, None)
-            if slot is not None and slot.record is not None and not self._cheap:
+            if key and slot is not None and slot.record is not None and not self._cheap:
                 self._context.store.retire(key, slot.record)
 
 

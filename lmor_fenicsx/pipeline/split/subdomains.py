@@ -120,8 +120,9 @@ class Subdomains:
         """Assemble what the edits reach. Returns whether matrices, and loads, have changed."""
         with self.context.tally.phase("changes"):
             inputs = self.source.hashes()
+        known, self._inputs = self._inputs, {}  # after an interrupt, all keys are made anew
         self._keys = {
-            d: self._keys[d] if self._inputs.get(d) == each else _input_keys(each)
+            d: self._keys[d] if known.get(d) == each else _input_keys(each)
             for d, each in inputs.items()
         }
         self._inputs = inputs
@@ -132,6 +133,9 @@ class Subdomains:
         contents = {d: self.matrices.summaries[d][1] for d in inputs}
         changed = contents != self._contents, self.loads.summaries != self._load_contents
         if changed[0]:
+            if not self._contents:
+                self.outlines.clear()
+            self._contents = {}  # after an interrupt, the topology is made anew
             self._take_outlines({d: self.matrices.summaries[d][0] for d in inputs})
         self._contents, self._load_contents = contents, dict(self.loads.summaries)
         return changed
