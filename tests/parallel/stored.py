@@ -1,4 +1,7 @@
-"""Solves with a store folder; prints JSON. Arguments: the folder, and the training to die in."""
+"""Solves with a store folder; prints JSON.
+
+Arguments: the folder, the method ("default" or "thesis"), and the training to die in.
+"""
 
 import json
 import os
@@ -9,20 +12,39 @@ from itertools import count
 from mpi4py import MPI
 
 from lmor_fenicsx.pipeline.patch import trainer
-from models import check, counts, noise, square, two_materials
+from lmor_fenicsx.pipeline.split import sampler
+from models import check, counts, disc, noise, square, thesis, two_materials
 
-if len(sys.argv) > 2:
-    train, calls = trainer.train_interface, count(1)
+folder, method, *fatal = sys.argv[1:]
+if fatal:
+    module, name = {"default": (sampler, "sample_entity"), "thesis": (trainer, "train_interface")}[
+        method
+    ]
+    train, calls = getattr(module, name), count(1)
 
     def dying(*arguments):
-        if next(calls) == int(sys.argv[2]):
+        if next(calls) == int(fatal[0]):
             os.kill(os.getpid(), signal.SIGKILL)
         return train(*arguments)
 
-    trainer.train_interface = dying
+    setattr(module, name, dying)
 
 model = two_materials(square(32), lambda x: noise(x // 0.15) > 0.7, high=1e3)
-solution = model.problem(12, store=sys.argv[1]).solve({"mu": 50})
-check(model, solution, 1e-3)
+problem = model.problem(12, store=folder, options=thesis() if method == "thesis" else None)
+rows = []
+
+
+def solve(mu):
+    solution = problem.solve({"mu": mu})
+    check(model, solution, 1e-3)
+    work = [*counts(solution), solution.work.factorizations]
+    rows.append({"counts": work, "size": solution.size})
+
+
+solve(50)
+if method == "default":  # an edit opens interfaces, and a second value brings cell spaces
+    model.sigma.x.array[disc(model.sigma, (0.3, 0.3), 0.05)] = 0.5
+    solve(50)
+    solve(7)
 if MPI.COMM_WORLD.rank == 0:
-    print(json.dumps({"counts": counts(solution), "size": solution.size}))
+    print(json.dumps(rows))
