@@ -43,14 +43,15 @@ class Options:
         enrichment: "neumann", the default, takes the solutions of the bound's own problems. In the
             thesis' method, "residual" solves on patches with zero outer values, and "coupled"
             solves on each patch together with the whole reduced space.
-        retraining: After an edit, "open", the default, trains nothing: it takes all unknowns of
-            the edited subdomains' interfaces into the reduced space until the next edit. In the
-            thesis' method, "at_once" trains all interfaces that the edit reaches, and "as_needed"
+        retraining: After an edit, "open", the default, takes all unknowns of the edited
+            subdomains' interfaces into the reduced space until the next edit. Where that is dear,
+            it samples just those interfaces again. In the thesis' method,
+            "at_once" trains all interfaces that the edit reaches, and "as_needed"
             keeps their spaces while `tol` holds. Only with "at_once" is the training independent
             of earlier solves.
         clean_up: Whether to drop vectors from enrichment that solutions no longer need.
-        local_solver: "dense" works on condensed subdomains, "sparse" factorizes whole patches
-            with MUMPS, and "auto" takes the cheaper one for each patch.
+        local_solver: "dense" works on the subdomains' Schur complements, "sparse" has MUMPS
+            factorize whole subdomains and patches, and "auto" chooses by their size.
         ranks_per_group: So many ranks share each local factorization. It must divide the size of
             the mesh's communicator.
         reduced_solver: "updated" refactorizes what an edit changes, on one rank for each parameter.

@@ -29,10 +29,14 @@ type Target = str | os.PathLike[str] | Axes | None
 _WORK_COLOURS = {
     "cell_bases": "#c6dbef",
     "assemblies": "#4292c6",
+    "factorizations": "#08519c",
     "trainings": "#d94801",
+    "opened": "#f0027f",
+    "closed": "#fdae6b",
     "constants": "#252525",
     "enrichments": "#41ab5d",
 }
+_ALWAYS_IN_LEGEND = ("cell_bases", "assemblies", "trainings", "enrichments")
 
 
 def field(function: fem.Function, target: Target, *, title: str | None = None) -> None:
@@ -100,7 +104,7 @@ def indicators(
     *,
     title: str = "Error indicators",
 ) -> None:
-    """Draw each interior's share of the error, and each patch's where its subdomains meet."""
+    """Draw each subdomain's share of the error, and any patch's where its subdomains meet."""
 
     def draw(axes: "Axes", sheet: Sheet) -> None:
         from matplotlib.colors import LogNorm
@@ -123,16 +127,17 @@ def recomputed(
         from matplotlib.lines import Line2D
 
         where, colours = solution.work.where, _WORK_COLOURS
-        filled = ["cell_bases", "assemblies"]
+        filled = ["cell_bases", "assemblies", "factorizations"]
         kinds = {label: k for k, name in enumerate(filled) for label in where[name]}
         fills = ListedColormap([colours[name] for name in filled])
-        sheet.fill(axes, kinds, cmap=fills, clim=(0, 1))
+        sheet.fill(axes, kinds, cmap=fills, clim=(0, 2))
         sheet.outline(axes, OUTLINE)
-        sheet.mark(axes, where["trainings"], 1.0, color=colours["trainings"])
+        for name in ("trainings", "closed", "opened"):
+            sheet.mark(axes, where[name], 1.0, color=colours[name])
         enriched = {tuple(np.atleast_1d(name).tolist()) for name in where["enrichments"]}
         sheet.mark(axes, enriched, 1.6, dots=True, color=colours["enrichments"])
         sheet.mark(axes, where["constants"], 0.7, dots=True, color=colours["constants"])
-        markers = dict(zip(colours, "ss_oo", strict=True))
+        markers = dict(zip(colours, "sss___oo", strict=True))
         keys = [
             Line2D(
                 [],
@@ -144,6 +149,7 @@ def recomputed(
                 label=f"{name.replace('_', ' ')}: {len(where[name])}",
             )
             for name, colour in colours.items()
+            if where[name] or name in _ALWAYS_IN_LEGEND
         ]
         axes.legend(
             handles=keys,

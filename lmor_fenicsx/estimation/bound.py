@@ -1,4 +1,4 @@
-"""The error bound from its local ingredients. docs/method.md proves it."""
+"""The error bound from its local ingredients. docs/patch-bound.md proves it."""
 
 from dataclasses import dataclass, replace
 from typing import Any

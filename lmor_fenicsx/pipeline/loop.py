@@ -83,6 +83,10 @@ class Method(Protocol):
     """A bound together with the reduced spaces that it needs. All methods are collective."""
 
     @property
+    def scouts(self) -> int:
+        """So many requests of a long sweep go first, to enrich before the others are tried."""
+
+    @property
     def patience(self) -> int:
         """Enrichment gives up when so many steps together gain less than a tenth."""
 
@@ -115,7 +119,9 @@ class Solver:
 
     def __init__(self, context: Context, method: Method) -> None:
         self._context, self.method = context, method
-        self._met: dict[Request, float] = {}
+        self._steps = 0
+        # Since the last edit: each request's tolerance, and the count of steps when it last held.
+        self._met: dict[Request, tuple[float, int]] = {}
 
     def solve(
         self, training: TrainingSets, requests: Sequence[Request], tol: float
@@ -125,22 +131,21 @@ class Solver:
         if method.update(requests, tol):
             self._met = {}
         answers: dict[int, Answer] = {}
-        while pending := {k: each for k, each in enumerate(requests) if k not in answers}:
-            method.prepare(training, next(iter(pending.values())))
-            attempts, goal = method.attempt(pending), method.goal(tol)
-            good = {k: each for k, each in attempts.items() if each.accuracy.error <= goal}
-            answers |= method.answers(good, pending, 0)
-            if len(good) < len(attempts):
-                # What the worst parameter gains serves the others too.
-                worst = max(attempts, key=lambda k: attempts[k].accuracy.error)
-                if not method.catch_up(attempts[worst]):
-                    last, steps = self._improve(requests[worst], attempts[worst], goal)
-                    answers |= method.answers({worst: last}, pending, steps)
-        ordered = [answers[k] for k in range(len(requests))]
-        self._note(requests, ordered, tol)
-        if any(answer.steps for answer in ordered):
-            self._uphold()
-        return ordered
+        for turn in _turns(len(requests), method.scouts):
+            while pending := {k: requests[k] for k in turn if k not in answers}:
+                method.prepare(training, next(iter(pending.values())))
+                attempts, goal = method.attempt(pending), method.goal(tol)
+                good = {k: each for k, each in attempts.items() if each.accuracy.error <= goal}
+                answers |= self._answers(good, pending, 0, tol)
+                if len(good) < len(attempts):
+                    # What the worst parameter gains serves the others too.
+                    worst = max(attempts, key=lambda k: attempts[k].accuracy.error)
+                    if not method.catch_up(attempts[worst]):
+                        last, steps = self._improve(requests[worst], attempts[worst], goal)
+                        answers |= self._answers({worst: last}, pending, steps, tol)
+        self._met = dict(list(self._met.items())[-max(REMEMBERED, len(requests)) :])
+        self._uphold()
+        return [answers[k] for k in range(len(requests))]
 
     def _improve(self, request: Request, attempt: Attempt, goal: float) -> tuple[Attempt, int]:
         """Enrich until the goal is met or no more is gained. Also returns the steps taken."""
@@ -152,6 +157,7 @@ class Solver:
                 break
             fraction = options.marking or fraction_to_reach(goal, attempt.accuracy.error)
             method.enrich(request, attempt, doerfler(attempt.bound.squares, fraction))
+            self._steps += 1
             attempt = method.attempt({0: request})[0]
             history.append(attempt.bound.total)
             if context.comm.rank == 0:
@@ -159,12 +165,19 @@ class Solver:
                 logger.debug("enriched to %d unknowns, error %.2e", size, error)
         return attempt, len(history) - 1
 
-    def _note(self, requests: Sequence[Request], answers: Sequence[Answer], tol: float) -> None:
-        """Keep the latest requests that were met since the last edit, with their tolerances."""
-        for request, answer in zip(requests, answers, strict=True):
-            if answer.attempt.accuracy.error <= tol:
-                self._met[request] = min(tol, self._met.pop(request, tol))
-        self._met = dict(list(self._met.items())[-max(REMEMBERED, len(requests)) :])
+    def _answers(
+        self,
+        attempts: Mapping[int, Attempt],
+        requests: Mapping[int, Request],
+        steps: int,
+        tol: float,
+    ) -> dict[int, Answer]:
+        """Package the attempts, and note those that have met `tol`."""
+        for k, attempt in attempts.items():
+            if attempt.accuracy.error <= tol:
+                known = self._met.pop(requests[k], (tol, 0))
+                self._met[requests[k]] = min(known, (tol, self._steps), key=lambda m: (m[0], -m[1]))
+        return self.method.answers(attempts, requests, steps)
 
     def _uphold(self) -> None:
         """Enrich until all that was met holds at once, so that asking again computes nothing.
@@ -173,21 +186,31 @@ class Solver:
         have a larger bound.
         """
         for _ in range(self._context.options.max_enrichments):
-            if len(self._met) < 2:
-                return
-            requests, tols = zip(*self._met.items(), strict=True)
-            attempts = self.method.attempt(dict(enumerate(requests)))
-            lost = [k for k, attempt in attempts.items() if attempt.accuracy.error > tols[k]]
+            requests = dict(
+                enumerate(r for r, (_, when) in self._met.items() if when < self._steps)
+            )
+            attempts = self.method.attempt(requests) if requests else {}
+            lost = [k for k, a in attempts.items() if a.accuracy.error > self._met[requests[k]][0]]
+            for k in requests.keys() - lost:
+                self._met[requests[k]] = self._met[requests[k]][0], self._steps
             if not lost:
                 return
-            k = min(lost)
-            if self._improve(requests[k], attempts[k], tols[k])[0].accuracy.error > tols[k]:
-                del self._met[requests[k]]
+            request = requests[k := min(lost)]
+            tol = self._met.pop(request)[0]
+            if self._improve(request, attempts[k], tol)[0].accuracy.error <= tol:
+                self._met[request] = tol, self._steps
 
 
 def shares(attempt: Attempt, squares: Array) -> list[float]:
     """An attempt's relative error, shared out in proportion to squared indicators."""
     return (min(attempt.accuracy.error, 1.0) * np.sqrt(squares / (squares.sum() or 1.0))).tolist()
+
+
+def _turns(count: int, scouts: int) -> list[Sequence[int]]:
+    """The numbers of some requests spread over a long sweep, and then of all."""
+    if not 0 < 3 * scouts < count:
+        return [range(count)]
+    return [np.linspace(0, count - 1, scouts).round().astype(int).tolist(), range(count)]
 
 
 def _has_stalled(history: list[float], patience: int) -> bool:

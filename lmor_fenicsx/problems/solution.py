@@ -20,8 +20,9 @@ class Solution[Field]:
             element solution's. It is infinite without an energy or a stable splitting.
         basis_sizes: The number of reduced functions of each entity, named by the subdomains that
             share it. `(label,)` is a subdomain's cell space.
-        indicators: Where the error arises: its share in each patch, named by its subdomains,
-            and in each interior `(label,)`. The shares add up in squares.
+        indicators: Where the error arises: its share in each subdomain `(label,)`. In the thesis'
+            method that is the interior's share, and each patch has one too, named by its
+            subdomains. The shares add up in squares.
         steps: The enrichment steps taken for this parameter.
         inf_sup: The reduced system's inf-sup constant in the `product`; None without one.
         work: What the call computed. The solutions of one sweep share it.

@@ -5,7 +5,7 @@ functions are needed on the shared unknowns only, and a new load costs one subst
 """
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,11 @@ class SkeletonBlock:
     images: Array
     matrices: tuple[Array | None, ...]
     magnitudes: Array
+
+    @cached_property
+    def restriction(self) -> Any:
+        """`Tᴴ`."""
+        return adjoint(self.traces)
 
 
 @record
@@ -163,7 +168,7 @@ def exact_vectors(
 ) -> ReducedVectors:
     """The rest of the reduced model, whose lift is extended into the interior."""
     term, weight = leading_term(direction)
-    rows = np.vstack([adjoint(block.traces) @ loads.skeleton, loads.at_lift + loads.products[-1]])
+    rows = np.vstack([block.restriction @ loads.skeleton, loads.at_lift + loads.products[-1]])
     lift = np.zeros((len(rows), len(direction)), rows.dtype)
     magnitudes = np.zeros(lift.shape)
     lift[:, term] = -rows[:, -1] / weight

@@ -53,6 +53,7 @@ FINEST_TRAINING = 1e-11
 class PatchMethod:
     """The thesis' method on the blocks of one source. See `Method` for what it does."""
 
+    scouts = 0
     _plan: TrainingPlan
 
     def __init__(self, context: Context, source: BlockSource, has_product: bool) -> None:

@@ -139,7 +139,7 @@ class Balancing:
         """`Bᴴ residual`, for the entities' bases `B`."""
         parts = (residual / self.skeleton.holders)[self.skeleton.rows]
         return self._gathered(
-            lambda block, _, at: times(adjoint(block.traces), parts[at]), residual.shape[1]
+            lambda block, _, at: times(block.restriction, parts[at]), residual.shape[1]
         )
 
     def restricted_image(self, values: Array) -> Array:

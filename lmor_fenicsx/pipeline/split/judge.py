@@ -142,16 +142,19 @@ class Judge:
         ratios = [(w / r).real for w, r, present in pairs if present and r] or [1.0]
         kappa = condition.value * max(ratios) / min(ratios)
         gain = float(np.sqrt(condition.value / min(ratios)))
-        if not PERTURBATION * condition.value < 0.25:
+        # A Neumann problem that needed a larger shift has shown that its round-off is larger.
+        perturbation = max(PERTURBATION, condition.shift / 8)
+        # The estimate is of the shifted energy, whose condition number ends near 1 / shift.
+        if not max(4 * perturbation, 2 * condition.shift) * condition.value < 1:
             return Rounding(np.inf, np.inf), gain
         # The perturbed energy is still at least this share of the true one.
-        margin = 1 - PERTURBATION * condition.value
-        growth = float(np.sqrt(1 + (condition.shift + PERTURBATION) * kappa))
+        margin = 1 - perturbation * condition.value
+        growth = float(np.sqrt(1 + (condition.shift + perturbation) * kappa / margin))
         if solution.resonance is not None:
             kappa = solution.condition
         elif not plan.norm.is_energy:
             kappa *= float(np.abs(request.weights) @ self._scale_ratios(reference))
-        return Rounding(growth, PERTURBATION * float(np.sqrt(kappa)) / margin, True), gain / margin
+        return Rounding(growth, perturbation * float(np.sqrt(kappa)) / margin, True), gain / margin
 
     def _scale_ratios(self, product: Weights) -> Array:
         """(terms,) the most by which each term's scale of round-off exceeds the product's."""

@@ -44,6 +44,7 @@ _BATCH = 48
 class SplitMethod:
     """Reduced spaces under the split bound, on one source. See `Method` for what it does."""
 
+    scouts = 6
     _plan: TrainingPlan
 
     def __init__(self, context: Context, source: BlockSource, has_product: bool) -> None:
@@ -94,6 +95,8 @@ class SplitMethod:
             if (reference := self._planner.reference(self._plan, request.weights)) is not None:
                 groups[reference].append(k)
         served = {k: requests[k] for k in sorted(k for group in groups.values() for k in group)}
+        if not served:
+            return {}
         with self._context.tally.phase("reduced"):
             self.models.gather(len(served))
             solutions = self._solutions(served)
