@@ -8,8 +8,15 @@ from affine import Affine, thetas
 from harness import gigabytes, in_a_process, require, summary, timed
 from maxwell_model import SWEEP, Maxwell
 
+import lmor_fenicsx as lmor
+
 SAMPLE = [0, 25, 50, 76, 99]
 TOLERANCES = 1e-2, 1e-3, 1e-4
+
+
+def create_localized(model, subdomains):
+    """On the default method, where `model.problem` would take the thesis'."""
+    return lmor.LocalizedProblem(**model.equation, bcs=model.bcs, subdomains=(subdomains,) * 2)
 
 
 def create_direct(model, geometry):
@@ -31,9 +38,9 @@ def maxwell(n=400, subdomains=10):
 
 
 def localized_sweeps(n, subdomains):
-    Maxwell(20).problem((2, 2)).solve(SWEEP[0])  # compiles
+    create_localized(Maxwell(20), 2).solve(SWEEP[0])  # compiles
     model, steps = Maxwell(n), []
-    problem = model.problem((subdomains,) * 2)
+    problem = create_localized(model, subdomains)
     for geometry in (1, 2):
         problem.bcs = model.conductors(geometry)
         solutions, seconds = timed(problem.sweep, SWEEP, tol=1e-3)
@@ -94,7 +101,7 @@ def maxwell_accuracy(n=100, subdomains=10):
 def estimates(n, subdomains):
     model, results = Maxwell(n), {}
     for tol in TOLERANCES:
-        problem = model.problem((subdomains,) * 2)
+        problem = create_localized(model, subdomains)
         for geometry in (1, 2):
             problem.bcs = model.conductors(geometry)
             found = problem.sweep(SWEEP, tol=tol)

@@ -104,7 +104,7 @@ def show(text):
         print(text, flush=True)
 
 
-# A subdomain is a fin with the base under it. Such columns keep the patches small.
+# A subdomain is a fin with the base under it. Such columns keep the interfaces small.
 problem = lmor.GeometryProblem(sink, forms, subdomains=(columns, rows, 1), mesh_size=arguments.size)
 
 for name, geometry in designs.items():
@@ -118,7 +118,7 @@ for name, geometry in designs.items():
     show(f"{name}: {temperature.unknowns:,} unknowns, {solution.size:,} reduced")
     show(
         f"  remeshed {work.meshes} of {len(problem.grid)} subdomains, "
-        f"retrained {work.trainings} interfaces"
+        f"factorized {work.factorizations}, opened {work.opened} interfaces"
     )
     show(f"  error bound {solution.error:.1e}, true error {true_error(solution):.1e}")
     show(f"  localized: chip at +{solution.outputs['chip'].real:.2f} K in {seconds:.1f} s")

@@ -45,8 +45,9 @@ def test_the_demo(mpirun, tmp_path):
         return np.array(re.findall(pattern.replace("#", r"([\d.e+-]+)"), text), dtype=float)
 
     assert column("remeshed # of 12").tolist() == [12, 1, 2]
-    trainings = column("retrained #")
-    assert trainings[1] < trainings[0]
+    assert column("factorized #,").tolist() == [12, 1, 2]
+    opened = column("opened #")
+    assert opened[0] == 0 < opened[1]
     bound, true = column("bound #,"), column("true error #")
     assert len(bound) == 3 and np.all((true <= bound) & (bound <= 1e-3))
     chip = column("localized: chip at #")

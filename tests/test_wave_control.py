@@ -60,7 +60,7 @@ class Direct:
 @pytest.mark.slow
 def test_the_thesis_example_before_and_after_its_edit():
     model = Maxwell()
-    problem = model.problem()
+    problem = lmor.LocalizedProblem(**model.equation, subdomains=(10, 10))
     direct = Direct(*(model.equation[name] for name in ("a", "L", "product")))
     points = [SWEEP[k] for k in (0, 1, 18, 40, 76, 77, 80, 99)]  # with the dips of the inf-sup
     for geometry, tolerances in ((1, [1e-2]), (2, [1e-2, 1e-4])):
