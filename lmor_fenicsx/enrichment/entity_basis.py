@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lmor_fenicsx.linalg.dense import Array, adjoint, backward, project_out, qr, real_span
+from lmor_fenicsx.linalg.dense import Array, adjoint, backward, project_out, qr, real_span, svd
 from lmor_fenicsx.runtime.records import record
 
 
@@ -44,7 +44,7 @@ def new_directions(
     rest = project_out(qr(root @ columns)[0], root @ candidates)
     if np.linalg.norm(rest) <= threshold:
         return columns[:, :0], np.zeros(0)
-    directions, sigma, _ = np.linalg.svd(rest, full_matrices=False)
+    directions, sigma, _ = svd(rest)
     count = min(int((sigma > threshold).sum()), room)
     return backward(factor, directions[:, :count]), sigma[:count]
 

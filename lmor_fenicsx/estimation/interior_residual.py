@@ -13,7 +13,7 @@ import numpy as np
 
 from lmor_fenicsx.decomposition.local_system import LocalMatrices
 from lmor_fenicsx.decomposition.substructure import Interior, interior_products
-from lmor_fenicsx.linalg.dense import EPS, Array, adjoint, cholesky, column_products, qr, times
+from lmor_fenicsx.linalg.dense import EPS, Array, adjoint, cholesky, column_products, qr, svd, times
 from lmor_fenicsx.runtime.records import digest, record
 
 
@@ -109,7 +109,7 @@ def create_span(
         rest, old = rest - earlier.basis @ part, old + part
     basis, triangle = qr(rest)
     # Most directions are round-off, since the functions solve the equation at some parameter.
-    left, sigma, right = np.linalg.svd(triangle, full_matrices=False)
+    left, sigma, right = svd(triangle)
     count, p = int((sigma > 2).sum()), earlier.basis.shape[1]
     mixture = np.zeros((p + count, len(known) + len(new)), np.result_type(rest, earlier.mixture))
     mixture[:p, : len(known)], mixture[:p, len(known) :] = earlier.mixture, old * noise

@@ -155,3 +155,13 @@ def column_products(left: Array, right: Array) -> Array:
 def spectral_norm(matrix: Array) -> float:
     """The largest singular value; zero for an empty matrix."""
     return float(np.linalg.norm(matrix, 2)) if matrix.size else 0.0
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The thin SVD. The fast driver can fail where many singular values are round-off."""
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        if not np.isfinite(matrix).all():
+            raise
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
