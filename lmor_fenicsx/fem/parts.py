@@ -6,11 +6,12 @@ from math import prod
 from typing import Any
 
 import numpy as np
+import ufl
 
 from lmor_fenicsx.fem.entries import Batch, Entries, merge_entries, sum_matrices, sum_vectors
 from lmor_fenicsx.fem.kernels import Kernel
 from lmor_fenicsx.fem.pieces import Pieces
-from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.linalg.dense import EPS, Array
 
 _BATCH = 2**17
 """So many entries of cell tensors fit a processor's cache."""
@@ -84,7 +85,10 @@ class Pending:
             step = max(entries // prod(integral.kernel.shape), 1)
             for start in range(0, len(rows), step):
                 at = slice(start, start + step)
-                yield integral.term, dofs if step >= len(rows) else dofs[at], integral.tensors(at)
+                tensors = integral.tensors(at)
+                if rows.shape[1] > 1:
+                    _clear_noise(pieces, tensors)
+                yield integral.term, dofs if step >= len(rows) else dofs[at], tensors
 
 
 type Part = Assembled | Pending
@@ -139,11 +143,24 @@ def on_interior_facets(
     return Assembled(pieces.global_ids(dofs), sum_matrices(len(dofs), terms, facets, batches))
 
 
+def _clear_noise(pieces: Pieces, tensors: Array) -> None:
+    """Zero the rows and columns of edge elements' facet matrices that are all round-off.
+
+    The tangential trace of a function off the facet vanishes only by cancellation. What is left
+    would make a port's or a wall's term neither symmetric nor semi-definite on its own scale.
+    """
+    if tensors.ndim == 3 and pieces.space.ufl_element().sobolev_space == ufl.HCurl:
+        sizes = np.maximum(abs(tensors).max(axis=1), abs(tensors).max(axis=2))
+        noise = sizes <= 64 * EPS * sizes.max(axis=1, keepdims=True)
+        tensors[noise] = tensors.swapaxes(1, 2)[noise] = 0
+
+
 def _trimmed(pieces: Pieces, label: int, rows: Array, tensors: Array) -> tuple[Array, Array]:
     """The facets' unknowns and tensors, without what is round-off in a neighbour's cell.
 
     Those unknowns lie off the facet. Their entries become zeros on an unknown of the own cell.
     """
+    _clear_noise(pieces, tensors)
     cells, each = rows[:, ::2], np.arange(len(rows))
     dofs = pieces.cell_dofs(cells.ravel()).reshape(len(rows), -1)
     sizes = abs(tensors) if tensors.ndim == 2 else abs(tensors).sum(1) + abs(tensors).sum(2)
