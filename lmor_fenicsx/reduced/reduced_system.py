@@ -121,6 +121,8 @@ class ReducedSystem:
         self._bubbles = np.array([model.bubbles for model in exact])
         self._bubble_terms = np.array([model.term for model in exact], int)
         self._bubble_conditions = np.array([model.condition for model in exact])
+        # The ports of one frequency follow each other, and share its modes.
+        self._resonance: tuple[object, tuple[Resonance, float]] | None = None
 
     @cached_property
     def places(self) -> dict[int, Array]:
@@ -170,7 +172,10 @@ class ReducedSystem:
                 if waves:
                     energy = solver.sum(self.elements, moduli(weights))
                     symmetric = energy.weights.dtype.kind != "c"
-                    resonance, stability = find_resonance(solve, energy, product, symmetric)
+                    key = solver, weights, norm
+                    if self._resonance is None or self._resonance[0] != key:
+                        self._resonance = key, find_resonance(solve, energy, product, symmetric)
+                    resonance, stability = self._resonance[1]
                     condition += resonance.condition
                 elif estimate_condition:
                     condition += inverse_norm(solve, scales[:-1])

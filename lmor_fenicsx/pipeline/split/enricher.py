@@ -22,6 +22,9 @@ NEGLIGIBLE = 0.05
 DAMPING = 0.01
 """This share of the norm keeps the Neumann problem of an operator that is no energy regular."""
 
+POLLUTED, DUAL_THRESHOLD = 2.0, 0.3
+"""Responses to unit loads are corrected above the first residual, by what exceeds the second."""
+
 
 def enrich(
     subdomains: Subdomains,
@@ -41,7 +44,7 @@ def enrich(
         models: The spaces, which must be updated afterwards.
         plan: The one that they were made for.
         balancing: In the request's reference.
-        shares: Of the attempt's residual, in one column.
+        shares: Of the attempt's residual, and for waves then of its resonant responses'.
         request: The parameter solved for.
         attempt: Its solution.
         marked: A mask of the subdomains' skeletons, and then of their interiors.
@@ -50,6 +53,14 @@ def enrich(
     context, labels = subdomains.context, np.array(list(subdomains.outlines))
     on_skeleton, inside = ({*labels[mask].tolist()} for mask in np.split(marked, 2))
     inside &= models.with_cells
+    size = attempt.accuracy.scale or attempt.bound.total
+    threshold = (
+        NEGLIGIBLE
+        * min(goal * size, attempt.bound.total)
+        / np.sqrt(len(labels) + len(models.interfaces.bases.keys))
+    )
+    if plan.norm.is_for_waves:
+        shares = _weighted_for_waves(shares, attempt.bound.dual, threshold)
     own = None if plan.norm.is_energy else _operator_solve(subdomains, plan, balancing, request)
     with context.local_work():
         messages = [
@@ -63,12 +74,6 @@ def enrich(
         received[entity].append(loads)
     corrections = {e: balancing.on_entity(e, _candidates(parts)) for e, parts in received.items()}
 
-    size = attempt.accuracy.scale or attempt.bound.total
-    threshold = (
-        NEGLIGIBLE
-        * min(goal * size, attempt.bound.total)
-        / np.sqrt(len(labels) + len(models.interfaces.bases.keys))
-    )
     if inside:
         places = models.system.places
         mine = {
@@ -79,6 +84,17 @@ def enrich(
         models.cells.enrich(mine, request.weights, request.load_weights)
     models.interfaces.enrich(corrections, balancing.reference, size, threshold)
     context.tally.items["enrichments"] += sorted(on_skeleton | inside)
+
+
+def _weighted_for_waves(shares: Shares, dual: float, threshold: float) -> Shares:
+    """The residuals, scaled so that one threshold suits them all.
+
+    The estimate magnifies the solution's residual by up to the largest `dual` one. Where that is
+    large a mode is spurious or ill resolved, and correcting it serves the nearby frequencies too.
+    """
+    duals = (shares.y.shape[1] - 1) * (dual > POLLUTED)
+    scales = [max(dual, 1.0), *[threshold / DUAL_THRESHOLD] * duals]
+    return Shares(shares.y[:, : len(scales)] * scales, None)
 
 
 def _candidates(parts: list[Array]) -> Array:

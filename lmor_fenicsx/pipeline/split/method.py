@@ -123,6 +123,8 @@ class SplitMethod:
         """Add the marked subdomains' Neumann solutions, and their interiors' corrections."""
         reference = self._planner.reference(self._plan, request.weights)
         assert reference is not None
+        if attempt.bound.dual and (self._last is None or self._last[0] is not attempt):
+            attempt = self.attempt({0: request})[0]  # for the resonant responses' residuals
         with self._context.tally.phase("enrichments"):
             balancing = self.models.balancing(reference)
             if self._last is not None and self._last[0] is attempt:
@@ -232,7 +234,8 @@ class SplitMethod:
             attempts[k] = self._judge.attempt(
                 self._plan, balancing, *pair, residuals, columns, outputs, self._tol
             )
-        self._last = attempts[next(iter(solved))], Shares(own.y[:, :1], None)
+        kept = len(cases[0]) if self._plan.norm.is_for_waves else 1
+        self._last = attempts[next(iter(solved))], Shares(own.y[:, :kept], None)
         return attempts
 
 
