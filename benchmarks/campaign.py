@@ -217,8 +217,8 @@ def report(records):
     print(
         "\nBound / true error, if certified in the energy, with no offset and a true error > 1e-9"
     )
-    print(f"{'':15}{'at a training parameter':>42}{'between them':>42}")
-    print(f"{'family':15}" + f"{'solves':>10}{'least':>8}{'median':>8}{'90 %':>8}{'most':>8}" * 2)
+    print(f"{'':15}{'at a training parameter':>46}{'between them':>46}")
+    print(f"{'family':15}" + f"{'solves':>10}{'least':>9}{'median':>9}{'90 %':>9}{'most':>9}" * 2)
     for name, group in groups.items():
         cells = (sharpness([r for r in group if r.trained == side]) for side in (True, False))
         print(f"{name:15}" + "".join(cells))
@@ -228,4 +228,4 @@ def sharpness(records):
     verdicts = [r.verdict for r in records if r.comparable and r.verdict.outcome == "certified"]
     ratios = [each.bound / each.error for each in verdicts if each.error > 1e-9]
     quantiles = np.quantile(ratios, [0, 0.5, 0.9, 1], method="nearest") if ratios else []
-    return f"{len(ratios):10}" + "".join(f"{q:8.3g}" for q in quantiles).ljust(32)
+    return f"{len(ratios):10}" + "".join(f"{q:9.3g}" for q in quantiles).ljust(36)
