@@ -320,7 +320,7 @@ class Case:
         return sum(integrals[name](coefficient) for name, coefficient in term.items())
 
     def problem(self, **options):
-        options |= self.pick_options()
+        options = self.pick_options() | options
         a, L = (
             [((lambda p, n=name: p[n]) if name else 1.0, self.form(term)) for name, term in terms]
             for terms in (self.a, self.L)

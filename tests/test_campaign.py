@@ -66,7 +66,7 @@ def test_the_reference_lets_a_conductor_float():
 def test_false_claims_are_found():
     case = mild_case(QUICK[0], outputs=True)
     truth = Truth(case, Assembler(Cells(case.V)), {})
-    solution = case.problem().solve(tol=0.5)
+    solution = case.problem(max_enrichments=100).solve(tol=0.5)
     wrong = solution.function.copy()
     wrong.x.array[:] *= 3
     outputs = {name: 3 * value for name, value in solution.outputs.items()}
