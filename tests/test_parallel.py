@@ -4,7 +4,9 @@ import json
 
 import pytest
 
-from models import check, heat, square
+from models import COUNTS, check, heat, square
+
+NAMES = (*COUNTS, "factorizations", "opened", "closed")
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
@@ -20,21 +22,83 @@ def test_results_do_not_depend_on_the_ranks(mpirun):
 
 
 def test_two_subdomains_on_three_ranks(mpirun):
-    assert json.loads(mpirun(3, "ranks.py", "few_subdomains"))["counts"][:2] == [1, 1]
+    default, thesis = (
+        dict(zip(NAMES, row["counts"], strict=True))
+        for row in json.loads(mpirun(3, "ranks.py", "few_subdomains"))
+    )
+    assert [default[n] for n in ("assemblies", "trainings", "factorizations", "opened")] == [
+        1,
+        0,
+        1,
+        1,
+    ]
+    assert (thesis["assemblies"], thesis["trainings"]) == (1, 1)
+
+
+def test_each_kind_of_problem_with_ranks_that_own_nothing(mpirun):
+    results = json.loads(mpirun(3, "ranks.py", "idle_ranks"))
+    # Without a coercivity, errors in a product are estimates.
+    assert [certified for *_, certified in results] == [True] * 6 + [False] * 6
+    for true, error, certified in results:
+        assert error <= 1e-3 and true <= (error if certified else 1e-3)
+
+
+@pytest.fixture(scope="module")
+def groups(mpirun):
+    return json.loads(mpirun(4, "ranks.py", "groups", timeout=400))
 
 
 @pytest.mark.complex_build
-def test_four_ranks_in_groups_of_one_two_and_four(mpirun):
-    results = json.loads(mpirun(4, "ranks.py", "groups", timeout=400))
-    for result in results.values():
-        assert (result["size"], result["counts"]) == (results["1"]["size"], results["1"]["counts"])
-        assert result["error"] == pytest.approx(results["1"]["error"], rel=1e-3)
-    assert min(results["2"]["shared"]) > 0 and min(results["4"]["shared"]) > 0
+def test_four_ranks_in_groups_of_one_two_and_four(groups):
+    for rows in groups.values():
+        for name, row in rows.items():
+            alone = groups["1"][name]
+            assert (row["size"], row["counts"]) == (alone["size"], alone["counts"])
+            assert row["error"] == pytest.approx(alone["error"], rel=1e-3)
+    assert all(row["shared"] == [0] * 4 for row in groups["1"].values())
 
 
-def test_the_reduced_system_on_all_ranks(mpirun):
-    updated, distributed = json.loads(mpirun(3, "ranks.py", "distributed")).values()
-    assert (updated["ranks"], distributed["ranks"]) == (0, 3)
+@pytest.mark.complex_build
+@pytest.mark.parametrize("size", ["2", "4"])
+def test_groups_share_both_phases_and_keep_their_factors(groups, size):
+    first, loads, edit, thesis = groups[size].values()
+    assert min(first["shared"]) > 0 and min(thesis["shared"]) > 0
+    assert (first["training"], first["estimator"]) == (4, 4)  # the interfaces; the subdomains
+    assert loads["shared"] == [0] * 4
+    assert "training" not in edit and edit["estimator"] == 1
+    booked = [row["counts"][NAMES.index("factorizations")] for row in (first, loads, edit)]
+    assert booked == [4, 0, 1]
+
+
+def test_the_factors_of_problems_that_are_gone_are_freed(mpirun):
+    result = json.loads(mpirun(2, "ranks.py", "passing_problems"))
+    assert result == {"open": [[4, 4]] * 4 + [[0, 0]], "teams": 1}
+
+
+def test_a_failure_in_one_group_reaches_all_ranks_and_can_be_mended(mpirun):
+    result = json.loads(mpirun(4, "ranks.py", "failing_in_a_group"))
+    (message,) = set(result["messages"])
+    assert "singular in subdomain 3" in message
+    assert result["counts"][NAMES.index("factorizations")] == 1
+
+
+@pytest.mark.complex_build
+def test_no_rank_holds_all_of_a_distributed_reduced_system(mpirun):
+    results = json.loads(mpirun(3, "ranks.py", "distributed"))
+    assert len(results) == 8
+    for updated, distributed in map(dict.values, results):
+        everything = set(updated["held"][0])
+        assert len(everything) >= 6 and all(set(held) == everything for held in updated["held"])
+        assert [len(held) for held in distributed["held"]] == [len(everything) // 3] * 3
+        assert len(set().union(*distributed["held"])) == len(everything)
+        assert (distributed["size"], distributed["counts"]) == (updated["size"], updated["counts"])
+        assert distributed["error"] == pytest.approx(updated["error"], rel=1e-4)
+        assert distributed["true"] <= distributed["error"] <= 1e-3
+
+
+def test_the_thesis_reduced_system_on_all_ranks(mpirun):
+    updated, distributed = json.loads(mpirun(3, "ranks.py", "distributed_thesis"))
+    assert max(updated["shared"]) == 0 < min(distributed["shared"])
     assert distributed["error"] == pytest.approx(updated["error"], rel=1e-6)
 
 
@@ -53,7 +117,7 @@ def test_a_cold_cache_on_four_ranks_and_then_a_stale_lock(mpirun, tmp_path):
     marks = list(tmp_path.rglob("*.c.cached"))
     for mark in marks:
         mark.unlink()
-    assert marks and json.loads(cold)["counts"][0] == 1
+    assert marks and json.loads(cold)[0]["counts"][0] == 1
     assert mpirun(2, script, **arguments).count("True") == 2
 
 

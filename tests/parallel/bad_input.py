@@ -11,7 +11,7 @@ from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
 import lmor_fenicsx as lmor
-from models import check, disc, facet_tags, noise, square, two_materials
+from models import check, disc, facet_tags, noise, square, thesis, two_materials
 
 comm = MPI.COMM_WORLD
 
@@ -48,6 +48,20 @@ for _ in range(2):
     refused("subdomain 0.*NaN", problem.solve, good)
     model.bcs[0].g.value[...] = 1
     check(model, problem.solve(good), 1e-3)
+
+for options in (
+    lmor.Options(reduced_solver="distributed"),
+    lmor.Options(ranks_per_group=comm.size),
+    thesis(),
+):
+    other = model.problem((2, 2), options=options)
+    sigma.x.array[cells] = -50
+    refused("subdomain 3", other.solve, good)
+    sigma.x.array[cells] = 1
+    other.bcs = []
+    refused("singular.*Dirichlet", other.solve, good)
+    other.bcs = model.bcs
+    check(model, other.solve(good), 1e-3)
 
 refused("no parameter 'mU'.*Did you mean 'mu'", problem.solve, {"mU": 1})
 refused("'mu' is missing", problem.solve)

@@ -77,7 +77,8 @@ class Assembly:
         held = self.held | (new if self.distributed else merged(comm, new))
         groups = {label: outline.entities for label, outline in outlines.items()}
         self._layout = create_layout(groups, sizes(), self._layout)
-        terms = {d: held[content] for d, (content, _) in sources.items() if content in held}
+        own = [d for d in sources if owners[d] == comm.rank or not self.distributed]
+        terms = {d: held[sources[d][0]] for d in own}
         elements = Elements(self._layout, terms, len(next(iter(outlines.values())).terms))
         self._systems[name] = hashes, elements
         used = {content for known, _ in self._systems.values() for content in known}
