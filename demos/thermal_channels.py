@@ -25,7 +25,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "meshes"))
 from thermal_channels import GEOMETRIES, write_mesh
 
 parser = argparse.ArgumentParser(description="Solve the thermal channels in five geometries.")
-parser.add_argument("--n", type=int, default=200, help="squares along each side (default: 200)")
+parser.add_argument("--n", type=int, default=400, help="squares along each side (default: 400)")
 parser.add_argument("--output", type=Path, default="output", help="folder (default: ./output)")
 arguments = parser.parse_args()
 if arguments.n < 8:
@@ -82,7 +82,7 @@ def energy_norm(w):
 
 show(f"{V.dofmap.index_map.size_global:,} unknowns, mu = {mu:g}, tol = {tol:g}\n")
 show("          -------------- work done --------------  reduced   relative error      seconds")
-show("geometry  assembled  trained  cell bases enriched     size    bound    true   lmor MUMPS")
+show("geometry  assembled  trained      opened enriched     size    bound    true   lmor MUMPS")
 fields = {}
 for geometry, materials in GEOMETRIES.items():
     # The edit. The problem need not be told of it.
@@ -99,7 +99,7 @@ for geometry, materials in GEOMETRIES.items():
 
     work, true_error = solution.work, energy_norm(exact - temperature) / energy_norm(exact)
     show(
-        f"{geometry:8}{work.assemblies:11}{work.trainings:9}{work.cell_bases:12}"
+        f"{geometry:8}{work.assemblies:11}{work.trainings:9}{work.opened:12}"
         f"{work.enrichments:9}{solution.size:9}{solution.error:9.1e}{true_error:8.1e}"
         f"{middle - start:7.2f}{end - middle:6.2f}"
     )
@@ -115,6 +115,8 @@ for geometry, materials in GEOMETRIES.items():
     comm.barrier()  # keeps the drawing out of the next solve's time
 
 lmor.write_paraview(output / "channels.vtu", subdomain=problem.subdomains, **fields)
-show("\nWork done for one geometry is kept, so a later one that is locally the same reuses it.")
-show("On small models MUMPS is quicker. For a size at which reuse pays, see docs/performance.md.")
+show(
+    "\nAn edit redoes the subdomains that it changes, and opens their interfaces. MUMPS reuses its"
+)
+show("analysis. A geometry that is locally the same as an earlier one finds that one's work again.")
 show(f"The pictures, and channels.vtu for ParaView, are in {output.resolve()}")

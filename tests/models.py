@@ -76,6 +76,17 @@ class Model:
         difference.x.array[:] = exact.x.array - solution.function.x.array
         return self.norm(difference, point, product) / self.norm(exact, point, product)
 
+    def centred_error(self, solution):
+        """The true error relative to a scalar solution less the nearest constant."""
+        point, one = solution.parameters, fem.Function(self.V)
+        one.x.array[:] = 1
+        exact, form = self.reference(point), self.summed(self.a, point)
+        both = ufl.replace(form, dict(zip(form.arguments(), (one, exact), strict=True)))
+        product = self.V.mesh.comm.allreduce(fem.assemble_scalar(fem.form(both)))
+        norm = self.norm(exact, point)
+        centred = np.sqrt(norm**2 - abs(product / self.norm(one, point)) ** 2)
+        return self.true_error(solution) * norm / centred
+
 
 def midpoints(function):
     """The points (3, n) of a piecewise constant's unknowns."""

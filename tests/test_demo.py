@@ -27,12 +27,12 @@ def demo(mpirun, tmp_path_factory):
 
 
 def test_the_table(demo):
-    (geometry, assemblies, trainings, _, _, size, bound, true, *seconds), _ = demo
+    (geometry, assemblies, trainings, opened, _, size, bound, true, *seconds), _ = demo
     assert geometry.tolist() == list(GEOMETRIES)
     assert (assemblies[0], trainings[0]) == (64, 112)
     assert assemblies[1:4].tolist() == [2, 2, 1]
-    assert np.all(trainings[1:] <= [10, 10, 7, 10])
-    assert np.all((true <= bound) & (bound <= 1e-3) & (bound <= 5 * true))
+    assert not trainings[1:].any() and opened[:4].tolist() == [0, 7, 7, 4]
+    assert np.all((true <= bound) & (bound <= 1e-3) & (bound <= 1.5 * true))
     assert np.all(size < N**2 / 5)
     assert len(seconds) == 2
 

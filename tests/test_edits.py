@@ -16,7 +16,7 @@ from dolfinx import fem
 
 import lmor_fenicsx as lmor
 from lmor_fenicsx.runtime import context, stage, store
-from models import check, counts, disc, facet_tags, heat, side, square, two_materials
+from models import check, counts, disc, facet_tags, heat, side, square, thesis, two_materials
 
 
 @pytest.fixture
@@ -38,6 +38,24 @@ def assembled(model, problem):
 
 def test_a_coefficient(model):
     problem = solved(model)
+    model.sigma.x.array[disc(model.sigma, (0.5, 0.5), 0.05)] = 1e4
+    solution = problem.solve()
+    check(model, solution, 1e-3, sharp=1.5)
+    where = solution.work.where
+    assert where["assemblies"] == where["factorizations"] == (12,)
+    assert where["opened"] == ((7, 12), (11, 12), (12, 13), (12, 17))
+    assert where["cell_bases"] == (7, 11, 12, 13, 17) and solution.work.trainings == 0
+    assert solution.basis_sizes[7, 12] == 5, "all the unknowns between two vertices"
+    assert counts(problem.solve()) == [0] * 5
+
+    model.sigma.x.array[disc(model.sigma, (0.1, 0.1), 0.05)] = 1e-2
+    solution = problem.solve()
+    check(model, solution, 1e-3)
+    assert solution.work.where["closed"] == where["opened"]
+
+
+def test_a_coefficient_in_the_thesis_method(model):
+    problem = solved(model, options=thesis())
     model.sigma.x.array[disc(model.sigma, (0.5, 0.5), 0.05)] = 1e4
     solution = problem.solve()
     check(model, solution, 1e-3)
@@ -119,9 +137,10 @@ def test_undoing_an_edit_is_free_and_old_solutions_stay_valid(model):
     old = model.sigma.x.array.copy()
     first = problem.solve()
     model.sigma.x.array[disc(model.sigma, (0.3, 0.6), 0.1)] = 1e-3
-    assert problem.solve().work.trainings > 0
+    assert problem.solve().work.factorizations > 0
     model.sigma.x.array[:] = old
-    assert counts(problem.solve()) == [0] * 5
+    undone = problem.solve()
+    assert counts(undone) == [0] * 5 and undone.work.factorizations == 0
     check(model, first, 1e-3)
 
 
@@ -135,15 +154,16 @@ def test_an_output_is_edited_with_no_training(model):
     assert counts(solution) == [0] * 5
 
 
-def test_a_looser_tolerance_reuses_and_a_tighter_one_retrains(model):
+def test_a_looser_tolerance_reuses_and_a_tighter_one_enriches(model):
     problem = solved(model)
     assert counts(problem.solve(tol=1e-1)) == [0] * 5
     check(model, problem.solve(tol=1e-7), 1e-7)
 
 
-def test_enrichment_makes_up_for_training_and_is_kept():
+@pytest.mark.parametrize("poor", [{"training_tol": 0.1}, {"training": "none"}], ids=str)
+def test_enrichment_makes_up_for_training_and_is_kept(poor):
     model = two_materials(square(40), lambda x: abs(x[1] - 0.3 - 0.4 * x[0]) < 0.04)
-    problem = model.problem((4, 4), options=lmor.Options(training_tol=0.1, training_set=2))
+    problem = model.problem((4, 4), options=lmor.Options(training_set=2, **poor))
     solution = problem.solve({"mu": 300}, tol=1e-5)
     check(model, solution, 1e-5)
     assert solution.work.enrichments > 0
@@ -190,7 +210,7 @@ def test_repr_logging_and_progress(model, caplog, monkeypatch):
         solution = model.problem((2, 2)).solve()
     with redirect_stderr(io.StringIO()) as file:
         model.problem((2, 2)).solve()
-    assert "trainings" in terminal.getvalue() and not file.getvalue()
+    assert "factorizations" in terminal.getvalue() and not file.getvalue()
     assert f"{solution.error:.2e} (certified), {solution.size} reduced unknowns" in repr(solution)
-    assert "trainings: 4 computed" in caplog.text and repr(solution) in caplog.text
+    assert "factorizations: 4 computed" in caplog.text and repr(solution) in caplog.text
     assert repr(solution).isascii(), "any terminal can print it"

@@ -11,6 +11,7 @@ from dolfinx import fem, mesh
 from ufl import curl, dx, grad, inner
 
 import lmor_fenicsx as lmor
+from lmor_fenicsx.problems.base import ThesisView
 from models import (
     Model,
     check,
@@ -110,7 +111,7 @@ def test_nedelec_on_shuffled_tetrahedra(degree):
     check(model, problem.solve(), 1e-3)
 
     # The blocks' energies of a random function add up to the global one.
-    operators = problem._prepared_solver().method.operators
+    operators = ThesisView(problem).operators()
     function = fem.Function(V)
     function.x.array[:] = np.random.default_rng(0).standard_normal(len(function.x.array))
     total = 0
@@ -160,4 +161,4 @@ def test_an_edit_with_the_sparse_solver_stays_local():
     model.sigma.x.array[disc(model.sigma, (0.1, 0.1), 0.05)] = 1e4
     solution = problem.solve()
     check(model, solution, 1e-3)
-    assert (solution.work.assemblies, solution.work.trainings) == (1, 4)
+    assert (solution.work.assemblies, solution.work.trainings, solution.work.opened) == (1, 0, 2)

@@ -66,7 +66,8 @@ def test_robin_neumann_sheets_and_outputs():
     solutions = model.problem((3, 2), outputs=outputs).sweep(points, tol=1e-4)
     for point, solution in zip(points, solutions, strict=True):
         assert solution.parameters == point
-        check(model, solution, 1e-4, sharp=10)
+        check(model, solution, 1e-4)
+        assert solution.error <= 10 * model.centred_error(solution)
         for name, form in outputs.items():
             value = fem.assemble_vector(fem.form(form)).array @ solution.function.x.array
             assert solution.outputs[name] == pytest.approx(value, rel=1e-10)

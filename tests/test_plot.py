@@ -98,8 +98,8 @@ def test_indicators_are_on_a_logarithmic_scale(boxes):
 def test_an_edit_shows_where_it_was_made(boxes):
     problem, solution = boxes
     colour = drawn(plot.recomputed, problem, solution)
-    assert colour(0.08, 0.1) == to_rgb("#4292c6")
-    assert colour(1 / 3, 0.1) == to_rgb("#d94801")
+    assert colour(0.08, 0.1) == to_rgb("#08519c")
+    assert colour(1 / 3, 0.1) == to_rgb("#f0027f")
     assert colour(0.9, 0.9) == GREY
     assert drawn(plot.recomputed, problem, problem.solve())(0.08, 0.1) == GREY
 

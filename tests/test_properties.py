@@ -3,12 +3,14 @@
 import warnings
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lmor_fenicsx as lmor
 from lmor_fenicsx.decomposition.topology import Patch
 from lmor_fenicsx.decomposition.wirebasket import extend, patch_step, patch_unity, project
+from lmor_fenicsx.problems.base import ThesisView
 from models import cube, disc, heat, midpoints, noise, square, tags, two_materials
 
 seeds = st.integers(0, 10**6)
@@ -41,13 +43,16 @@ def holds(model, problem, point, tol):
     return solution
 
 
+@pytest.mark.parametrize("estimator", ["split", "computed"])
 @settings(max_examples=40)
 @given(partitions(), seeds, st.integers(0, 8), st.sampled_from([3, 8, 1000]), st.integers(1, 5))
-def test_the_bound_holds_for_any_coefficient_and_edit(partition, seed, decades, grain, digits):
+def test_the_bound_holds_for_any_coefficient_and_edit(
+    estimator, partition, seed, decades, grain, digits
+):
     model = heat(square(16))
     values = field(midpoints(model.sigma), seed, grain)
     model.sigma.x.array[:] = 10 ** (decades * (values > 0.6 if seed % 2 else values))
-    problem = model.problem(partition(model.V.mesh))
+    problem = model.problem(partition(model.V.mesh), options=lmor.Options(estimator=estimator))
     rng = np.random.default_rng(seed)
     for _ in range(2):
         solution = holds(model, problem, None, 10.0**-digits)
@@ -72,8 +77,7 @@ def test_the_bound_holds_at_any_parameter(partition, seed, decades, where, train
 def test_projections_and_partition_of_unity_sum_to_one(data, dim, degree, seed):
     model = heat(square(12) if dim == 2 else cube(6 // degree), degree)
     problem = model.problem(data.draw(partitions(dim))(model.V.mesh))
-    operators = problem._prepared_solver().method.operators
-    operators.update()
+    operators = ThesisView(problem).operators()
     wirebaskets = operators.wirebaskets.results
     whole = Patch(operators.outlines, operators.outlines)
     step = patch_step(whole, wirebaskets)

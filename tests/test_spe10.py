@@ -19,9 +19,9 @@ def test_certified_and_sharp_before_and_after_an_edit(shared_data):
     model.L = [(0, model.L[0][1])]
     problem = model.problem(48)
     first = problem.solve(tol=1e-4)
-    check(model, first, 1e-4, sharp=5)
+    check(model, first, 1e-4, sharp=1.5)
 
     model.sigma.x.array[disc(model.sigma, (180, 330), 12)] = 2e4
     second = problem.solve(tol=1e-4)
-    check(model, second, 1e-4, sharp=5)
-    assert 0 < second.work.trainings < first.work.trainings / 3
+    check(model, second, 1e-4, sharp=1.5)
+    assert second.work.trainings == 0 < second.work.factorizations < first.work.factorizations / 8
