@@ -20,7 +20,11 @@ from threadpoolctl import threadpool_limits
 import lmor_fenicsx as lmor
 
 ACCURATE = 1e-6
-"""A problem must not be refused if MUMPS' relative error is below this."""
+"""A problem must not be refused if MUMPS' relative error is below this, in norm and in values.
+
+The norm alone would pass a field that is wrong by any amount on a floating conductor, where a
+far stronger part elsewhere has all the energy. The report counts those refusals apart.
+"""
 
 
 class Truth:
@@ -46,6 +50,12 @@ class Truth:
             for x in (extended(values) - self.field, self.field)
         ]
         return float(norms[0] / norms[1])
+
+    def worst_value(self, values):
+        """The largest error of a value, over the largest value."""
+        if not np.isfinite(values).all():
+            return np.inf
+        return float(max(abs(extended(values) - self.field)) / max(abs(self.field)))
 
 
 def plain_solution(case, point):
@@ -77,6 +87,7 @@ class Verdict:
     faults: list[str] = field(default_factory=list)
     bound: float = np.nan
     error: float = np.nan
+    right_in_norm: bool = False
 
 
 def judge(solution, truth, tol, warned):
@@ -114,11 +125,12 @@ def judge_call(case, problem, assembler, points, tol):
                 solution.function  # noqa: B018  (building the field may fail too)
     except lmor.LmorError as refusal:
         # A sweep is rightly refused if any of its points is.
-        error = max(t.error(plain_solution(case, p)) for t, p in zip(truths, points, strict=True))
-        faults = ["needless refusal"] if error < ACCURATE else []
-        return [
-            Verdict("refused", f"MUMPS' error is {error:.1e}; {refusal}", faults) for _ in points
-        ]
+        plain = [(t, plain_solution(case, p)) for t, p in zip(truths, points, strict=True)]
+        error = max(truth.error(values) for truth, values in plain)
+        worst = max(truth.worst_value(values) for truth, values in plain)
+        faults = ["needless refusal"] if max(error, worst) < ACCURATE else []
+        remark = f"MUMPS' error is {error:.1e}, and {worst:.1e} in its values; {refusal}"
+        return [Verdict("refused", remark, faults, right_in_norm=error < ACCURATE) for _ in points]
     except Exception:
         return [Verdict("crashed", traceback.format_exc(-3), ["crash"]) for _ in points]
     said = [str(each.message) for each in caught if each.category is lmor.LmorWarning]
@@ -214,6 +226,8 @@ def report(records):
             f"{name:15}{len(group):7}{uncertified:12.1%}{refused:8.1%}{outcomes['skipped']:8} ",
             ", ".join(f"{count} {fault}" for fault, count in faults.items()),
         )
+    count = sum(record.verdict.right_in_norm for record in records)
+    print(f"Of the refused solves, MUMPS has {count} right in the norm.")
     print(
         "\nBound / true error, if certified in the energy, with no offset and a true error > 1e-9"
     )

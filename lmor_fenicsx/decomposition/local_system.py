@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from lmor_fenicsx.decomposition.block import Outline
-from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.linalg.dense import LARGEST_SHIFT, Array
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.runtime.records import record
 
@@ -29,6 +29,7 @@ class LocalMatrices:
         kinds: (n,) int8: the component that each unknown evaluates; negative if it is no point
             value.
         order: (n,) int32: where the unknowns stand in the order in which a source takes a field.
+        asymmetry: The multiple of the scales up to which the Hermitian terms are so.
         content_hash: Of all the above.
     """
 
@@ -39,7 +40,13 @@ class LocalMatrices:
     scales: Array
     kinds: Array
     order: Array
+    asymmetry: float
     content_hash: str
+
+    @property
+    def slack(self) -> float:
+        """The multiple of the scales by which a semi-definite matrix may seem to be negative."""
+        return max(LARGEST_SHIFT, self.asymmetry)
 
     def entries(self, weights: Weights) -> Array:
         """The entries of a combination of the terms. They may be a term's own array."""

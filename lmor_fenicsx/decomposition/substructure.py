@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from lmor_fenicsx.decomposition.local_system import LocalMatrices
-from lmor_fenicsx.linalg.dense import EPS, LARGEST_SHIFT, Array, adjoint, times
+from lmor_fenicsx.linalg.dense import EPS, Array, adjoint, times
 from lmor_fenicsx.linalg.factorization import Factorizer, Solve, inverse_norm
 from lmor_fenicsx.linalg.fronts import Factor
 from lmor_fenicsx.linalg.multifrontal import eliminate
@@ -148,10 +148,10 @@ def is_semi_definite(
     """
     matrix, scale = local.matrix(weights), local.scale(weights)
     skew = scipy.sparse.coo_array(matrix - adjoint(matrix))
-    wrong = np.abs(skew.data) > 64 * EPS * np.sqrt(scale[skew.row] * scale[skew.col])
+    wrong = np.abs(skew.data) > local.asymmetry * np.sqrt(scale[skew.row] * scale[skew.col])
     if (wrong & (np.maximum(skew.row, skew.col) < size)).any():
         return False
-    shifted = with_diagonal(matrix, np.where(scale > 0, LARGEST_SHIFT * scale, 1.0))
+    shifted = with_diagonal(matrix, np.where(scale > 0, local.slack * scale, 1.0))
     if factorizer is not None:
         return factorizer.is_definite(shifted[:size, :size])
     try:

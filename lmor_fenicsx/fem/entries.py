@@ -13,7 +13,8 @@ _C = Loops(__file__)
 type Batch = tuple[int, Array, Array]
 """The number of a term, the rows (cells, d) of some cells, and their tensors (cells, d[, d])."""
 
-_ASYMMETRY = 64 * np.finfo(float).eps
+ASYMMETRIES = tuple(float(np.finfo(float).eps) * 8**k for k in (2, 3, 4, 5))
+"""Multiples of the scales. The first is plain round-off; kernels on stretched cells have more."""
 """What round-off may leave of `A − Aᴴ`, relative to the scales."""
 
 
@@ -33,11 +34,11 @@ class Entries:
     values: list[Array | None]
     scales: Array
 
-    def is_hermitian(self, term: int, used: Array) -> bool:
-        """Whether a term is so up to round-off, on the rows and columns of the mask `used`."""
+    def is_hermitian(self, term: int, used: Array, tol: float = ASYMMETRIES[0]) -> bool:
+        """Whether a term is so up to `tol` times the scales, on the rows and columns `used`."""
         if (values := self.values[term]) is None:
             return True
-        bounds, work = np.sqrt(_ASYMMETRY * self.scales[term]), np.empty(len(used), np.int32)
+        bounds, work = np.sqrt(tol * self.scales[term]), np.empty(len(used), np.int32)
         csr = self.indptr, self.indices, _width(values), values
         return bool(_C.check_hermitian_entries(len(used), *csr, bounds, used, work))
 

@@ -4,6 +4,7 @@ Throughout, `fixed` is the mask of the unknowns that have a Dirichlet value, and
 values.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 from weakref import WeakValueDictionary
@@ -14,7 +15,7 @@ import scipy.sparse
 from lmor_fenicsx.decomposition.block import Block, Functionals, Outline
 from lmor_fenicsx.decomposition.local_system import LocalLoads, LocalMatrices
 from lmor_fenicsx.errors import LmorError
-from lmor_fenicsx.fem.entries import Entries
+from lmor_fenicsx.fem.entries import ASYMMETRIES, Entries
 from lmor_fenicsx.fem.parts import Parts
 from lmor_fenicsx.fem.unknowns import Unknowns
 from lmor_fenicsx.linalg.dense import Array, adjoint
@@ -28,12 +29,20 @@ def create_matrices(unknowns: Unknowns, fixed: Array, parts: Parts) -> LocalMatr
     """The terms of `a`, and the product."""
     order = unknowns.arranged(fixed).order
     entries = _entries(unknowns, fixed, parts)
-    outline = _outline(unknowns, fixed, entries, ~fixed[order])
+    free = ~fixed[order]
+    asymmetries = [
+        next((tol for tol in ASYMMETRIES if entries.is_hermitian(term, free, tol)), 0.0)
+        for term in range(len(entries.values))
+    ]
+    outline = _outline(unknowns, fixed, entries, map(bool, asymmetries))
     arrays = entries.indptr, entries.indices
     names = [digest(array) for array in arrays]
     indptr, indices = map(_INDEX_ARRAYS.setdefault, names, arrays)
     rest = tuple(entries.values), entries.scales, unknowns.kinds[order], order
-    return LocalMatrices(outline, indptr, indices, *rest, digest(repr(outline), names, rest))
+    asymmetry = max(ASYMMETRIES[0], *asymmetries)
+    return LocalMatrices(
+        outline, indptr, indices, *rest, asymmetry, digest(repr(outline), names, rest)
+    )
 
 
 def create_loads(unknowns: Unknowns, fixed: Array, lift: Array, parts: Parts) -> LocalLoads:
@@ -59,7 +68,9 @@ def create_block(
         terms.append((adjoint(functions).tocsr() @ whole @ functions).sorted_indices())
         diagonals[term] = np.abs(whole.diagonal()) @ abs(functions) ** 2
     vectors = _simplest(adjoint(functions) @ _vectors(unknowns, fixed, loads))
-    outline = _outline(unknowns, fixed, entries, np.concatenate([np.ones(free, bool), lift != 0]))
+    used = np.concatenate([np.ones(free, bool), lift != 0])
+    hermitian = (entries.is_hermitian(term, used) for term in range(len(entries.values)))
+    outline = _outline(unknowns, fixed, entries, hermitian)
     outline = replace(outline, loads=tuple(vectors[:-1].any(axis=0).tolist()))
     shared = [points[~fixed[at]] for at, points in unknowns.shared.values()]
     points = np.concatenate([np.zeros((0, 3)), *shared])
@@ -88,12 +99,14 @@ def _vectors(unknowns: Unknowns, fixed: Array, parts: Parts) -> Array:
     return _simplest(parts.vectors(lambda ids: places[unknowns.index(ids)], len(fixed)))
 
 
-def _outline(unknowns: Unknowns, fixed: Array, entries: Entries, used: Array) -> Outline:
-    """The outline with no loads, whose `hermitian` is about the rows of the mask `used`."""
+def _outline(
+    unknowns: Unknowns, fixed: Array, entries: Entries, hermitian: Iterable[bool]
+) -> Outline:
+    """The outline with no loads."""
     return replace(
         unknowns.arranged(fixed).outline,
         terms=tuple(values is not None for values in entries.values),
-        hermitian=tuple(entries.is_hermitian(k, used) for k in range(len(entries.values))),
+        hermitian=tuple(hermitian),
     )
 
 

@@ -142,4 +142,4 @@ def output_errors(
     for k, (dual, (_, norm, magnitude)) in enumerate(zip(duals, solution.duals, strict=True)):
         missed = dual.total * rounding.growth + rounding.floor(magnitude, dual)
         errors[k] += (bound.total * rounding.growth + floor) * missed + floor * (norm + missed)
-    return errors
+    return np.where(np.isnan(errors), np.inf, errors)

@@ -194,6 +194,8 @@ class ReducedSystem:
             z = solution[:, k]
             squares = abs(np.vdot(z, columns[:, k])), scales[:-1] @ abs(z) ** 2
             sizes = np.sqrt([squares[0] + energy_inside, squares[1] + magnitude_inside]).tolist()
+            if columns[:, k].any() and not 1e-120 < sizes[1] < 1e120:  # its squares are lost
+                sizes = [np.inf, np.inf]
             duals.append((np.append(z, 0.0), sizes[0], sizes[1]))
         coefficients = np.append(solution[:, 0], 1.0)
         with np.errstate(over="ignore", invalid="ignore"):

@@ -12,7 +12,7 @@ import numpy as np
 
 from lmor_fenicsx.decomposition.local_system import LocalLoads, LocalMatrices
 from lmor_fenicsx.decomposition.substructure import Interior, extend, solve_interior, with_diagonal
-from lmor_fenicsx.linalg.dense import LARGEST_SHIFT, Array, adjoint, times
+from lmor_fenicsx.linalg.dense import Array, adjoint, times
 from lmor_fenicsx.linalg.orthonormalization import extend_basis
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.runtime.records import digest, record
@@ -28,7 +28,8 @@ class CellFunctions:
 
     Attributes:
         functions: (n, m) on all its unknowns: those of the entities, the cell's, and the lift.
-        names: Identify them, given the `setting`.
+        names: Identify them: the entities' by their shared values.
+        content_hashes: Of each. The same shared values can have another extension in a later space.
         matrices: (m, m) for each term; None where it is zero.
         magnitudes: (m, terms) their squared norms in the scale of round-off.
         cells: How many are cell functions.
@@ -39,6 +40,7 @@ class CellFunctions:
 
     functions: Array
     names: tuple[str, ...]
+    content_hashes: tuple[str, ...]
     matrices: tuple[Array | None, ...]
     magnitudes: Array
     cells: int
@@ -152,7 +154,7 @@ def _search(
     sets = []
     for weights, energy in problem.training:
         own = exact if weights == anchor else extension(weights)
-        shifted = with_diagonal(local.matrix(energy), LARGEST_SHIFT * local.scale(energy))
+        shifted = with_diagonal(local.matrix(energy), local.slack * local.scale(energy))
         particular = solve_interior(local, problem.interior(weights), sources)
         sets.append(create_snapshots(shifted, boundary, scales, own[:n], base[:n], particular))
     tol = EXACT if len(sets) == 1 and anchor == norm else tol
@@ -172,7 +174,7 @@ def _cell_part(space: CellFunctions, interior: int) -> Array:
 def _no_functions(local: LocalMatrices, setting: str, tol: float) -> CellFunctions:
     matrices = tuple(None if values is None else np.zeros((0, 0)) for values in local.values)
     functions, magnitudes = np.zeros((len(local.order), 0)), np.zeros((0, len(matrices)))
-    return CellFunctions(functions, (), matrices, magnitudes, 0, 0, setting, tol)
+    return CellFunctions(functions, (), (), matrices, magnitudes, 0, 0, setting, tol)
 
 
 def _with_functions(
@@ -188,7 +190,8 @@ def _with_functions(
         (len(local.order), len(added) + cells.shape[1]), np.result_type(extensions, cells)
     )
     new[:, : len(added)], new[: len(cells), len(added) :] = extensions, cells
-    cell_names = [digest(column) for column in cells.T]
+    hashes = [*space.content_hashes, *map(digest, np.asfortranarray(new).T)]
+    cell_names = hashes[len(space.names) + len(added) :]
     position = {name: k for k, name in enumerate([*space.names, *added, *cell_names])}
     names = (*traces, *space.names[max(space.traces, 0) : -1], *cell_names, "lift")
     order, old = [position[name] for name in names], len(space.names)
@@ -209,6 +212,7 @@ def _with_functions(
         space,
         functions=functions.take(order, axis=1),
         names=names,
+        content_hashes=tuple(hashes[k] for k in order),
         matrices=tuple(matrices),
         magnitudes=magnitudes,
         cells=space.cells + cells.shape[1],

@@ -56,7 +56,7 @@ class CellModels:
         self._subdomains, self._interfaces = subdomains, interfaces
         stage = subdomains.stage
         self.functions: KeyedStage[int, CellFunctions, tuple[str, float]] = stage(
-            "cell_bases", lambda d: (d,), lambda f: (digest(f.setting, f.names), f.tol)
+            "cell_bases", lambda d: (d,), lambda f: (digest(f.setting, f.content_hashes), f.tol)
         )
         self.models: KeyedStage[int, CellModel, ModelSummary] = stage(
             "loads",
@@ -143,10 +143,10 @@ class CellModels:
         self._spans.refresh(
             self._labels,
             lambda d: subdomains.keys("span", d, centres.values(), self._inputs(d)),
-            references,
+            centres,
             self._span,
         )
-        self.residuals.refresh(self._labels, residual_keys, references, measure, needed=is_wanted)
+        self.residuals.refresh(self._labels, residual_keys, centres, measure, needed=is_wanted)
         self._last_spans = self._spans.results.copy()
         current = {subdomains.directed(d, w)[1] for d in self._labels for w in references}
         slots = self._last_residuals.slots | self.residuals.results.slots
@@ -223,7 +223,9 @@ class CellModels:
             [subdomains.loads.results[label].vectors, output_loads(subdomains, label)]
         )
         terms, count = self._terms(label), len(space.names)
-        names = [f"{space.setting} {term} {name}" for term in terms for name in space.names]
+        names = [
+            f"{space.setting} {term} {name}" for term in terms for name in space.content_hashes
+        ]
         names += [f"{space.setting} {k} {digest(load)}" for k, load in enumerate(loads.T)]
 
         def columns(numbers: list[int]) -> tuple[Array, Array]:

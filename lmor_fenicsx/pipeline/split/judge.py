@@ -51,7 +51,7 @@ class Judge:
         self._subdomains, self._models, self._has_product = subdomains, models, has_product
         self._conditions: dict[Weights, Condition] = {}
         self._ratios: dict[Weights, Array] = {}
-        self._version, self._terms = -1, np.zeros(0)
+        self._version, self._terms, self._asymmetry = -1, np.zeros(0), 0.0
 
     def norm(self, request: Request) -> Weights:
         """The weights of the norm in which a request's error is measured."""
@@ -119,6 +119,8 @@ class Judge:
         if self._version != subdomains.version:
             self._conditions, self._ratios = {}, {}
             self._terms = np.array([outline.terms for outline in subdomains.outlines.values()])
+            largest = max(each.asymmetry for each in subdomains.matrices.summaries.values())
+            self._asymmetry = largest / 2 if largest > 64 * EPS else 0.0
             self._version = subdomains.version
         known = self._conditions.get(reference)
         if known is None or (sharp and not known.is_sharp):
@@ -142,8 +144,9 @@ class Judge:
         ratios = [(w / r).real for w, r, present in pairs if present and r] or [1.0]
         kappa = condition.value * max(ratios) / min(ratios)
         gain = float(np.sqrt(condition.value / min(ratios)))
-        # A Neumann problem that needed a larger shift has shown that its round-off is larger.
-        perturbation = max(PERTURBATION, condition.shift / 8)
+        # A Neumann problem that needed a larger shift has shown that its round-off is larger,
+        # and so has a matrix that is further from Hermitian than plain round-off makes it.
+        perturbation = max(PERTURBATION, condition.shift / 8, self._asymmetry)
         # The estimate is of the shifted energy, whose condition number ends near 1 / shift.
         if not max(4 * perturbation, 2 * condition.shift) * condition.value < 1:
             return Rounding(np.inf, np.inf), gain

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lmor_fenicsx.decomposition.block import BlockSource, direction
+from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.pipeline.loop import (
@@ -77,8 +78,16 @@ class SplitMethod:
         context, directions = self._context, {*self._directions}
         if context.options.training_set is not None:
             directions |= set(map(_direction, training.plain))
-        if not (varies := len(directions) > 1):
-            training = TrainingSets(*[list(self._directions.values())] * 2)
+        if len(directions) == 1:
+            self._prepare(TrainingSets(*[list(self._directions.values())] * 2), request, False)
+            return
+        try:
+            self._prepare(training, request, True)
+        except LmorError:  # the fault may lie at a training parameter alone
+            self._prepare(TrainingSets(*[[request.weights]] * 2), request, True)
+
+    def _prepare(self, training: TrainingSets, request: Request, varies: bool) -> None:
+        context = self._context
         self._plan = plan = self._planner.plan(training.plain, request.weights, training.waves)
         if (
             plan.norm is PRODUCT
@@ -211,7 +220,7 @@ class SplitMethod:
                     definite=norm.is_energy,
                     waves=norm.is_for_waves,
                     further=system.loads[:-1, start:][:, : self._outputs(request) * norm.is_energy],
-                    estimate_condition=not norm.is_energy,
+                    estimate_condition=not norm.is_energy and request.coercivity is None,
                 )
         alike = (
             len(numbers) == len(requests) and self.models.assembly.distributed or len(requests) == 1

@@ -70,7 +70,9 @@ class Models:
         self.with_cells = {
             label
             for label, outline in subdomains.outlines.items()
-            if has_product or (varies and sum(outline.terms) > 1)
+            if has_product
+            or (varies and sum(outline.terms) > 1)
+            or (varies and len({direction(w, outline.terms)[1] for w in plan.references}) > 1)
         }
         exact = [label for label in subdomains.outlines if label not in self.with_cells]
         self._items = {label: subdomains.directed(label, plan.references[0])[1] for label in exact}

@@ -40,6 +40,16 @@ class NeumannOrNone:
 
 
 @dataclass(frozen=True)
+class MatricesSummary:
+    """What all ranks know of a subdomain's matrices, and how many components have point values."""
+
+    outline: Outline
+    content_hash: str
+    asymmetry: float
+    components: int
+
+
+@dataclass(frozen=True)
 class NeumannSummary:
     """What all ranks know of a Neumann problem: its `shift` and its `condition`."""
 
@@ -54,7 +64,7 @@ class Subdomains:
     changed, and whose matrices have not, is assembled and no more.
 
     Attributes:
-        matrices: By subdomain. The summary is the outline, the hash and the number of components.
+        matrices: By subdomain.
         loads: By subdomain. The summary is the hash, and whether any Dirichlet value is not zero.
         outputs: By subdomain, if there are any. The summary is the hash.
         substructures: By subdomain and direction. The summary is the interior's condition number.
@@ -74,8 +84,8 @@ class Subdomains:
         self.outlines: dict[int, Outline] = {}
         self.components = self.version = self.structure = 0
         plain: Any = partial(Stage, context, subdomains=lambda d: (d,), owners=source.owners)
-        self.matrices: Stage[int, LocalMatrices, tuple[Outline, str, int]] = plain(
-            "assemblies", summarize=lambda m: (m.outline, m.content_hash, int(m.kinds.max()) + 1)
+        self.matrices: Stage[int, LocalMatrices, MatricesSummary] = plain(
+            "assemblies", summarize=_summarize_matrices
         )
         self.loads: Stage[int, LocalLoads, tuple[str, bool]] = plain(
             "assemblies", summarize=lambda loads: (loads.content_hash, bool(loads.lift.any()))
@@ -130,13 +140,13 @@ class Subdomains:
         self.loads.update({d: keys[1] for d, keys in self._keys.items()}, self.source.loads)
         outputs = {d: keys[2] for d, keys in self._keys.items() if keys[2]}
         self.outputs.update(outputs, self.source.outputs)
-        contents = {d: self.matrices.summaries[d][1] for d in inputs}
+        contents = {d: self.matrices.summaries[d].content_hash for d in inputs}
         changed = contents != self._contents, self.loads.summaries != self._load_contents
         if changed[0]:
             if not self._contents:
                 self.outlines.clear()
             self._contents = {}  # after an interrupt, the topology is made anew
-            self._take_outlines({d: self.matrices.summaries[d][0] for d in inputs})
+            self._take_outlines({d: self.matrices.summaries[d].outline for d in inputs})
         self._contents, self._load_contents = contents, dict(self.loads.summaries)
         return changed
 
@@ -285,7 +295,7 @@ class Subdomains:
     def _take_outlines(self, outlines: Mapping[int, Outline]) -> None:
         self.version += 1
         self._terms_are_energies = None
-        self.components = max(summary[2] for summary in self.matrices.summaries.values())
+        self.components = max(each.components for each in self.matrices.summaries.values())
         changed = [
             d for d in {*outlines, *self.outlines} if outlines.get(d) is not self.outlines.get(d)
         ]
@@ -308,6 +318,11 @@ def first(item: tuple[int, Any]) -> tuple[int]:
 def _input_keys(inputs: InputHashes) -> tuple[str, str, str]:
     outputs = inputs.outputs and key_of("local outputs", inputs.outputs)
     return key_of("local matrices", inputs.matrices), key_of("local loads", inputs.loads), outputs
+
+
+def _summarize_matrices(local: LocalMatrices) -> MatricesSummary:
+    components = max(int(local.kinds.max()) + 1, 0)
+    return MatricesSummary(local.outline, local.content_hash, local.asymmetry, components)
 
 
 def _summarize_neumann(result: NeumannOrNone) -> NeumannSummary | None:
