@@ -70,6 +70,17 @@ def test_groups_share_both_phases_and_keep_their_factors(groups, size):
     assert booked == [4, 0, 1]
 
 
+def test_each_kind_of_problem_in_a_group_and_with_a_cap_on_memory(mpirun):
+    results = json.loads(mpirun(2, "ranks.py", "kinds_in_a_group"))
+    assert len(results) == 4
+    for alone, *others in results:
+        assert alone["true"] <= alone["error"] <= 1e-3
+        for row in others:
+            assert (row["size"], row["counts"][:5]) == (alone["size"], alone["counts"][:5])
+            for name in ("true", "error"):
+                assert row[name] == pytest.approx(alone[name], rel=1e-4, abs=1e-11)
+
+
 def test_the_factors_of_problems_that_are_gone_are_freed(mpirun):
     result = json.loads(mpirun(2, "ranks.py", "passing_problems"))
     assert result == {"open": [[4, 4]] * 4 + [[0, 0]], "teams": 1}

@@ -13,7 +13,8 @@ import ufl
 from ufl import dx, grad, inner
 
 import lmor_fenicsx as lmor
-from lmor_fenicsx.linalg import team
+from lmor_fenicsx.linalg import factorization, team
+from lmor_fenicsx.runtime import parking
 from models import (
     check,
     counts,
@@ -143,6 +144,23 @@ def kinds():
         if wave and np.iscomplexobj(model.sigma.x.array):
             model.a.append((8j, inner(u, v) * ufl.ds))
         yield model, {"product": (inner(grad(u), grad(v)) + inner(u, v)) * dx}, [None]
+
+
+def kinds_in_a_group():
+    """Each kind of problem after an edit: alone, in a group, and there with a cap on memory."""
+    factorization.DENSE_SIZE = parking.SMALLEST = 0  # so that small problems go the large ones' way
+    variants = [{}, {"ranks_per_group": 2}, {"ranks_per_group": 2, "memory": 1e4}]
+    results = []
+    for model, arguments, points in kinds():
+        options = (lmor.Options(local_solver="sparse", training_set=2, **v) for v in variants)
+        problems = [model.problem((2, 1), options=each, **arguments) for each in options]
+        for problem in problems:
+            problem.sweep(points)
+        model.sigma.x.array[disc(model.sigma, (0.2, 0.2), 0.1)] = 2
+        solutions = [problem.sweep(points)[-1] for problem in problems]
+        product = arguments.get("product")
+        results.append([facts(s) | {"true": model.true_error(s, product)} for s in solutions])
+    return results
 
 
 def distributed():
