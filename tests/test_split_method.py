@@ -25,6 +25,7 @@ from models import (
     piecewise,
     side,
     square,
+    tags,
     two_materials,
 )
 
@@ -239,3 +240,44 @@ def test_a_fraction_for_marking_enriches_fewer_places_in_each_step():
         steps.append(solution.steps)
         assert counts(problem.solve()) == [0] * 5
     assert 0 < 2 * steps[0] < steps[1]
+
+
+def test_a_theta_that_reaches_zero_in_a_subdomain_with_no_interior():
+    model = heat(square(9), contrast=1)
+    u, v = arguments(model)
+    strips = lambda x: (x[0] > 4 / 9).astype(int) + (x[0] > 5 / 9)  # noqa: E731
+    gap, flux = piecewise(model.V.mesh, lambda x: strips(x) == 1), inner(grad(u), grad(v))
+    model.a = [(1, (1 - gap) * flux * dx), (lambda p: p["mu"], gap * flux * dx)]
+    model.parameters = {"mu": lmor.Range(0, 1)}
+    problem = model.problem(tags(model.V.mesh, strips))
+    for mu in (1, 0.5, 0, 0.2):
+        check(model, problem.solve({"mu": mu}), 1e-3)
+
+
+def test_an_edit_that_brings_a_term_into_a_subdomain():
+    model = heat(square(24))
+    u, v = arguments(model)
+    insert, flux = piecewise(model.V.mesh, 0.0), inner(grad(u), grad(v))
+    model.a += [(lambda p: p["mu"], flux * dx), (lambda p: p["nu"], insert * flux * dx)]
+    model.parameters = {"mu": lmor.Range(1, 10), "nu": lmor.Range(1e-4, 1e4, log=True)}
+    points = [{"mu": 1, "nu": 1e-4}, {"mu": 5, "nu": 1}, {"mu": 10, "nu": 1e4}]
+    problem = model.problem((6, 1), options=lmor.Options(training_set=points))
+    for _ in range(3):
+        problem.solve(points[1])
+    insert.x.array[disc(insert, (0.05, 0.5), 0.05)] = 1
+    for point in points:
+        check(model, problem.solve(point), 1e-3)
+
+
+def test_a_singular_training_parameter_does_not_refuse_another():
+    model = two_materials(square(16), lambda x: (abs(x[:2] - 0.3) < 0.1).all(axis=0), high=1e22)
+    for solution in model.problem((2, 2)).sweep([{"mu": 10}, {"mu": 1e4}]):
+        check(model, solution, 1e-3)
+
+
+def test_an_output_whose_square_underflows_claims_nothing_false():
+    model = heat(square(24))
+    mean = inner(1.0, ufl.TestFunction(model.V)) * dx
+    outputs = {"plain": mean, "tiny": fem.Constant(model.V.mesh, scalar(1e-170)) * mean}
+    errors = model.problem((3, 3), outputs=outputs).solve(tol=0.1).output_errors
+    assert errors["tiny"] >= 0.99e-170 * errors["plain"] > 0

@@ -100,7 +100,7 @@ def create_span(
     if earlier is None or 2 * len({*earlier.names} - {*names}) > len(earlier.names):
         earlier = Span((), np.zeros((n, 0)), np.zeros((0, 0)), np.zeros((shared, 0)), ())
     known = {name: k for k, name in enumerate(earlier.names)}
-    new = [k for k, name in enumerate(names) if name not in known]
+    before, new = len(earlier.names), [k for k, name in enumerate(names) if name not in known]
     given, sizes = columns(new)
     noise = EPS * np.linalg.norm(sizes[:n] / root, axis=0) + 1e-300
     rest, old = given[:n] / root / noise, 0.0
@@ -111,11 +111,11 @@ def create_span(
     # Most directions are round-off, since the functions solve the equation at some parameter.
     left, sigma, right = svd(triangle)
     count, p = int((sigma > 2).sum()), earlier.basis.shape[1]
-    mixture = np.zeros((p + count, len(known) + len(new)), np.result_type(rest, earlier.mixture))
-    mixture[:p, : len(known)], mixture[:p, len(known) :] = earlier.mixture, old * noise
-    mixture[p:, len(known) :] = sigma[:count, None] * right[:count] * noise
+    mixture = np.zeros((p + count, before + len(new)), np.result_type(rest, earlier.mixture))
+    mixture[:p, :before], mixture[:p, before:] = earlier.mixture, old * noise
+    mixture[p:, before:] = sigma[:count, None] * right[:count] * noise
     rows = np.hstack([earlier.rows, given[n : n + shared]])
-    known |= {names[k]: len(earlier.names) + j for j, k in enumerate(new)}
+    known |= {names[k]: before + j for j, k in enumerate(new)}
     order = [known[name] for name in names]
     stage = digest(earlier.stages[-1:], triangle, [names[k] for k in new])
     basis = np.hstack([earlier.basis, basis @ left[:, :count]])

@@ -95,7 +95,9 @@ def assess(
         doubt = 10 * (bound.dual * resonance.stability) ** 2
         resonant = bool(resonance.stability < np.clip(doubt, 1e-10, 1e-4))
     elif solution.stability is not None:  # errors are measured in a product
-        if coercivity is not None and coercivity > solution.stability * (1 + 1e-6):
+        # Where round-off swamps the reduced system, its constant contradicts nothing.
+        trusted = rounding.sensitivity * solution.magnitude <= solution.stability * solution.norm
+        if coercivity is not None and trusted and coercivity > solution.stability * (1 + 1e-6):
             raise LmorError(
                 f"The option coercivity gives {coercivity:.6g}, but the problem's constant is at "
                 f"most {solution.stability:.6g}. Pass a lower bound."
