@@ -115,7 +115,7 @@ def test_heat_against_a_plain_solve_and_after_an_edit(board, tmp_path):
     edited = with_copper(jittered, "B.Cu", "GND", lambda s: s - shapely.box(111, 109, 113, 111))
     problem.board = edited
     second = problem.solve()
-    assert second.work.where["assemblies"] == (10,)
+    assert second.work.where["assemblies"] == second.work.where["factorizations"] == (10,)
     assert direct(problem, second)[0] <= second.error <= 1e-3
     assert HeatProblem(edited, {"U1": 0.2, "J1": 0.0}, **settings).solve().work.assemblies == 0
 

@@ -112,7 +112,8 @@ def test_edits_remesh_what_they_touch():
         problem.geometry = geometry
         solution = problem.solve(tol=TOL)
         assert solution.work.where["meshes"] == solution.work.where["assemblies"] == touched
-        assert bool(solution.work.trainings) == bool(touched)
+        assert solution.work.where["factorizations"] == touched
+        assert solution.work.trainings == 0 and bool(solution.work.opened) == bool(touched)
         check(forms, solution, TOL)
     assert (15,) not in solution.basis_sizes
     problem.geometry = plate([], [(0.35, -1, 0.04, 1.6), (0.9, 0.9, 1, 1)])
@@ -346,6 +347,6 @@ def test_any_number_of_ranks_gives_the_same_and_shares_a_store(mpirun, tmp_path)
     resumed = run(2, tmp_path / "store")
     for one, three, two in zip(serial, stored, resumed, strict=True):
         assert one["work"] == three["work"]
-        assert one["work"]["meshes"] and one["work"]["trainings"]
+        assert one["work"]["meshes"] and one["work"]["factorizations"]
         assert not any(two["work"].values())
         assert_allclose([three["values"], two["values"]], [one["values"]] * 2, rtol=1e-7)

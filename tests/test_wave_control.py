@@ -162,8 +162,11 @@ def test_a_local_resonance_at_a_training_value_does_no_harm(cavity, box, solver)
             cavity.check(problem.solve({"k2": value}, tol=1e-3), 1e-3)
 
 
-def test_enrichment_repairs_poor_training(cavity):
-    problem = cavity.problem((4, 4), 1, 120, training_tol=0.2, training_set=2)
+@pytest.mark.parametrize(
+    "options", [{"training": "none"}, {"training_tol": 0.2}], ids=["default", "thesis"]
+)
+def test_enrichment_repairs_poor_training(cavity, options):
+    problem = cavity.problem((4, 4), 1, 120, training_set=2, **options)
     solutions = problem.sweep([{"k2": k2} for k2 in np.linspace(1, 120, 25)], tol=1e-2)
     assert solutions[0].work.enrichments > 0
     for solution in solutions:

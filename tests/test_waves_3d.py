@@ -13,7 +13,7 @@ from scipy.constants import c
 
 import lmor_fenicsx as lmor
 from lmor_fenicsx import physics
-from models import COUNTS, cube, disc, facet_tags, midpoints, piecewise
+from models import cube, disc, facet_tags, midpoints, piecewise
 from wave_models import BAND, CUTOFF, HEIGHT, LENGTH, WIDTH, Direct, at, coplanar, guide, plates
 
 DEMO = Path(__file__).resolve().parents[1] / "demos" / "waveguide.py"
@@ -113,9 +113,9 @@ def test_helmholtz():
 def test_all_ports_share_the_local_bases():
     _, equation, bc = plates(3)
     problem = lmor.LocalizedProblem(**equation, bcs=[bc], subdomains=(4, 1, 1))
-    problem.solve(equation.excitation(2e9, 1))
+    assert problem.solve(equation.excitation(2e9, 1)).work.factorizations > 0
     work = problem.solve(equation.excitation(2e9, 2)).work
-    assert [getattr(work, name) for name in COUNTS[:2]] == [0, 0]
+    assert work.assemblies == work.factorizations == work.trainings == 0
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1.0])

@@ -32,7 +32,8 @@ for subdomains, size, geometries in [
         assert np.array_equal(solution.function.eval(points[comm.rank :]), values[comm.rank :])
         solution.function.write(folder / "field.vtu")
         assert len(read(folder / "field.vtu").subdomain) == solution.function.cells
-        work = {name: solution.work[name] for name in ("meshes", "assemblies", "trainings")}
+        names = "meshes", "assemblies", "factorizations", "trainings"
+        work = {name: solution.work[name] for name in names}
         results.append({"work": work, "values": [*values.real, solution.outputs["boundary"].real]})
 
 
