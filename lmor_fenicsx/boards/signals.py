@@ -52,7 +52,7 @@ class SignalProblem(MeshedProblem):
         budget: Their size and the memory expected.
     """
 
-    # The reduced systems are tiny, while each step of enrichment factorizes subdomains again.
+    # The reduced systems are tiny, while each enrichment has the band swept again.
     _training_share = 0.03
 
     def __init__(
