@@ -102,7 +102,10 @@ def create_span(
     known = {name: k for k, name in enumerate(earlier.names)}
     before, new = len(earlier.names), [k for k, name in enumerate(names) if name not in known]
     given, sizes = columns(new)
-    noise = EPS * np.linalg.norm(sizes[:n] / root, axis=0) + 1e-300
+    # A column far above its noise would drown the others, and the squares of a tail underflow.
+    sizes = np.maximum(sizes[:n], np.abs(given[:n])) / root
+    peaks = sizes.max(axis=0, initial=0.0) + 1e-280
+    noise = EPS * peaks * np.linalg.norm(sizes / peaks, axis=0).clip(min=1.0)
     rest, old = given[:n] / root / noise, 0.0
     for _ in range(2 if earlier.basis.size else 0):
         part = adjoint(earlier.basis) @ rest
