@@ -98,5 +98,7 @@ def find_anchor(diagonals: Array, training: Sequence[tuple[Weights, Weights]]) -
     `diagonals` (terms, n) tells how large each term is.
     """
     sizes = diagonals.sum(axis=1) + 1e-300
-    negative = [(np.real(w) < 0) * np.abs(w) @ sizes / (np.abs(w) @ sizes) for w, _ in training]
+    negative = [
+        (np.real(w) < 0) * np.abs(w) @ sizes / (np.abs(w) @ sizes or 1.0) for w, _ in training
+    ]
     return int(np.argmin(negative)) if any(negative) else len(training) // 2

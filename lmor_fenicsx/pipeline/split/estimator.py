@@ -85,7 +85,8 @@ def measure(
     squares = np.zeros((4, len(subdomains.outlines), parts.shape[1]))
     squares[:2, rows], squares[2, 0] = (skeleton, interior), column_products(leaks, leaks / masses)
     # Where the subdomains' loads cancel, their round-off may be as large as their sum.
-    squares[3, 0] = EPS**2 * column_products(parts, parts / masses)
+    whole = balancing.skeleton.added(masses)[balancing.skeleton.rows]
+    squares[3, 0] = EPS**2 * column_products(parts, parts / whole)
     # One rank's sums serve all, so that round-off cannot send the ranks different ways.
     squares = bcast(subdomains.context.comm, balancing.skeleton.total(squares))
     return Residuals(squares[0], squares[1], np.sqrt(squares[2:].sum(axis=1)).sum(axis=0))
