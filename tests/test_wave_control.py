@@ -182,3 +182,12 @@ def test_one_frequency_in_one_form_or_in_terms(cavity):
         )
         cavity.direct.check(problem.solve(), exact, 1e-3)
         assert counts(problem.solve()) == [0] * 5
+
+
+def test_a_source_whose_tail_underflows_when_squared():
+    cavity = Cavity("Lagrange")
+    x, y = ufl.SpatialCoordinate(cavity.V.mesh)
+    source = ufl.exp(-800 * ((x - 0.1) ** 2 + (y - 0.1) ** 2))
+    cavity.L = [(1, inner(source, ufl.TestFunction(cavity.V)) * dx(degree=3))]
+    cavity.direct = Direct(cavity.a, cavity.L, cavity.product)
+    cavity.check(cavity.problem((4, 4), 1, 40).solve({"k2": 30}, tol=1e-3), 1e-3)

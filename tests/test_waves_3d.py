@@ -28,6 +28,7 @@ def check(direct, solutions, tol):
     assert np.all(estimated >= true / 2 - 1e-10)
     ratios = estimated / true
     print(f"tol {tol:g}: the estimate is {ratios.min():.1f} to {ratios.max():.1f} times the error")
+    return ratios
 
 
 def iris(V, aperture):
@@ -77,7 +78,7 @@ def test_tol_holds_over_the_band_before_and_after_an_iris_is_added(cell, degree,
         for (problem.bcs, direct), assemblies in zip(designs, (4, 1), strict=True):
             solutions = problem.sweep(points, tol=tol)
             assert solutions[0].work.assemblies == assemblies
-            check(direct, solutions, tol)
+            assert check(direct, solutions, tol).max() < 10
 
 
 def test_columns_with_an_edited_lossy_material():
