@@ -189,3 +189,14 @@ def moduli(weights: Weights) -> Weights:
 def product_alone(weights: Weights) -> Weights:
     """As many weights, which select the last term: the product."""
     return (*[0.0] * (len(weights) - 1), 1.0)
+
+
+def term_alone(term: int, count: int) -> Weights:
+    """So many weights, which select one term."""
+    return tuple(float(q == term) for q in range(count))
+
+
+def meeting_terms(present: tuple[bool, ...]) -> list[Weights]:
+    """The weights that select each term of `a` that is present, if there are two or more."""
+    terms = [term for term, there in enumerate(present[:-1]) if there]
+    return [term_alone(term, len(present)) for term in terms if len(terms) > 1]

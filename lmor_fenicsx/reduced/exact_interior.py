@@ -142,7 +142,7 @@ def condense_loads(
     n, free = local.outline.interior, local.outline.interior + local.outline.shared
     lift = np.concatenate([np.zeros(free), loads.lift])
     lifted = -times(local.matrix(direction), lift[:, None]) if loads.lift.any() else lift[:, None]
-    columns, terms = np.hstack([loads.vectors, further, lifted]), loads.vectors.shape[1]
+    columns, terms = np.vstack([loads.vectors.T, further.T, lifted.T]).T, loads.vectors.shape[1]
     used = np.flatnonzero([column[:free].any() for column in columns.T])
     half = interior.forward(columns[:, used])
     skeleton = np.zeros((free - n, columns.shape[1]), half.dtype)

@@ -14,7 +14,7 @@ from lmor_fenicsx.decomposition.local_system import LocalLoads, LocalMatrices
 from lmor_fenicsx.decomposition.substructure import Interior, extend, solve_interior, with_diagonal
 from lmor_fenicsx.linalg.dense import Array, adjoint, times
 from lmor_fenicsx.linalg.orthonormalization import extend_basis
-from lmor_fenicsx.parameters import Weights
+from lmor_fenicsx.parameters import Weights, term_alone
 from lmor_fenicsx.runtime.records import digest, record
 from lmor_fenicsx.training.cell_greedy import LEAST_ACCURACY, create_snapshots, find_anchor, greedy
 
@@ -201,7 +201,7 @@ def _with_functions(
         if known is None:
             matrices.append(None)
             continue
-        matrix = local.matrix(tuple(float(q == term) for q in range(len(space.matrices))))
+        matrix = local.matrix(term_alone(term, len(space.matrices)))
         right = adjoint(functions) @ times(matrix, new)
         below = adjoint(times(adjoint(matrix), new)) @ space.functions
         matrices.append(

@@ -9,7 +9,7 @@ from lmor_fenicsx.decomposition.dense_problem import DenseProblem
 from lmor_fenicsx.decomposition.local_problem import LocalProblem, LocalProblems
 from lmor_fenicsx.decomposition.sparse_problem import SparseProblem
 from lmor_fenicsx.decomposition.topology import Patch, Topology
-from lmor_fenicsx.parameters import Weights
+from lmor_fenicsx.parameters import Weights, meeting_terms
 from lmor_fenicsx.pipeline.patch.checks import EnergyCheck
 from lmor_fenicsx.pipeline.patch.subdomains import Directed, Subdomains, first
 from lmor_fenicsx.runtime.context import Context
@@ -81,9 +81,7 @@ class Operators(Subdomains):
         """Whether each term of `a` is semi-definite wherever it meets another."""
 
         def units(label: int) -> list[Weights]:
-            terms = self.outlines[label].terms
-            present = [term for term, there in enumerate(terms[:-1]) if there]
-            return [tuple(float(k == q) for k in range(len(terms))) for q in present if present[1:]]
+            return meeting_terms(self.outlines[label].terms)
 
         if self._terms_are_energies is None:
             self._terms_are_energies = all(self._term_check.verdicts(self.outlines, units).values())

@@ -9,7 +9,7 @@ from lmor_fenicsx.estimation.interior_residual import Span, SpanInEnergy, create
 from lmor_fenicsx.estimation.offsets import offset_loads
 from lmor_fenicsx.estimation.references import closest, nearest
 from lmor_fenicsx.linalg.dense import Array, adjoint, real_span, times
-from lmor_fenicsx.parameters import Weights
+from lmor_fenicsx.parameters import Weights, term_alone
 from lmor_fenicsx.pipeline.plan import TrainingPlan
 from lmor_fenicsx.pipeline.split.exact_models import ModelSummary, output_loads
 from lmor_fenicsx.pipeline.split.interfaces import Interfaces
@@ -205,7 +205,7 @@ class CellModels:
     def _model(self, label: int) -> CellModel:
         subdomains, space = self._subdomains, self.functions.results[label]
         local, count = subdomains.matrices.results[label], len(space.matrices)
-        present = {q: _unit(q, count) for q, there in enumerate(local.outline.terms) if there}
+        present = {q: term_alone(q, count) for q, there in enumerate(local.outline.terms) if there}
         offsets, constants = offset_loads(local, present, subdomains.components)
         loads = [subdomains.loads.results[label].vectors, output_loads(subdomains, label), offsets]
         zeros = np.zeros(len(space.names))
@@ -233,17 +233,13 @@ class CellModels:
             images, sizes = [], []
             for k, term in enumerate(terms):
                 functions = space.functions.take(own[which == k], axis=1)
-                images.append(times(local.matrix(_unit(term, len(unit))), functions))
+                images.append(times(local.matrix(term_alone(term, len(unit))), functions))
                 sizes.append(local.scales[term][:, None] * np.abs(functions))
             given = loads[:, [k - len(terms) * count for k in numbers if k >= len(terms) * count]]
             return np.hstack([*images, given]), np.hstack([*sizes, np.abs(given)])
 
         scale, earlier = local.scale(unit)[: local.outline.interior], self._last_spans.get(item)
         return create_span(names, columns, scale, local.outline.shared, earlier)
-
-
-def _unit(term: int, count: int) -> Weights:
-    return tuple(float(q == term) for q in range(count))
 
 
 def _centres(

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from lmor_fenicsx.estimation.offsets import offset_loads
 from lmor_fenicsx.linalg.dense import Array
@@ -24,6 +26,14 @@ from lmor_fenicsx.reduced.exact_interior import (
 from lmor_fenicsx.reduced.reduced_system import ReducedVectors
 from lmor_fenicsx.runtime.records import record
 from lmor_fenicsx.runtime.stage import key_of
+
+
+@record
+class Offsets:
+    """What `offset_loads` gives, with the loads as sparse rows, since most are zero."""
+
+    loads: Any
+    constants: Array
 
 
 @record
@@ -71,6 +81,7 @@ class ExactModels:
         self._subdomains, self._interfaces = subdomains, interfaces
         stage = subdomains.stage
         self.blocks: KeyedStage[Directed, SkeletonBlock, None] = stage("cell_bases", first)
+        self._offsets: KeyedStage[Directed, Offsets, None] = stage("loads", first, stored=False)
         self.loads: KeyedStage[Directed, ExactLoads, None] = stage("loads", first, stored=False)
         self.models: KeyedStage[Directed, ExactModel, ModelSummary] = stage(
             "loads", first, lambda m: ModelSummary(m.vectors, m.constants, 0), stored=False
@@ -107,6 +118,12 @@ class ExactModels:
 
         setting = tuple(references), subdomains.components
         self.blocks.refresh(subdomains.outlines, block_keys, setting, prepare=prepare_blocks)
+        self._offsets.refresh(
+            exact,
+            lambda label: subdomains.keys("offsets", label, references[:1], subdomains.components),
+            setting,
+            self._offset_loads,
+        )
         self.loads.refresh(exact, load_keys, setting, self._condense)
         self.models.refresh(exact, model_keys, setting, self._model)
 
@@ -127,15 +144,21 @@ class ExactModels:
         given = np.dot(skeleton[:, : len(loads)], loads) + skeleton[:, -1:] * scaled[-1]
         return given - np.dot(self.blocks.results[item].images, scaled[:-1])
 
+    def _offset_loads(self, item: Directed) -> Offsets:
+        (label, unit), subdomains = item, self._subdomains
+        term, weight = leading_term(unit)
+        terms = {term: tuple(w / weight for w in unit)}
+        loads, constants = offset_loads(
+            subdomains.matrices.results[label], terms, subdomains.components
+        )
+        return Offsets(scipy.sparse.csr_array(loads.T), constants)
+
     def _condense(self, item: Directed) -> ExactLoads:
         (label, unit), subdomains = item, self._subdomains
-        local, (term, weight) = subdomains.matrices.results[label], leading_term(unit)
-        offsets, constants = offset_loads(
-            local, {term: tuple(w / weight for w in unit)}, subdomains.components
-        )
-        further = np.hstack([output_loads(subdomains, label), offsets])
+        local, offsets = subdomains.matrices.results[label], self._offsets.results[item]
+        further = np.hstack([output_loads(subdomains, label), offsets.loads.toarray().T])
         interior, loads = subdomains.solvers.interior(item), subdomains.loads.results[label]
-        return ExactLoads(*condense_loads(local, unit, interior, loads, further), constants)
+        return ExactLoads(*condense_loads(local, unit, interior, loads, further), offsets.constants)
 
     def _model(self, item: Directed) -> ExactModel:
         block, loads = self.blocks.results[item], self.loads.results[item]

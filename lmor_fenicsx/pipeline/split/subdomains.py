@@ -16,7 +16,7 @@ from lmor_fenicsx.decomposition.topology import Topology, shape_of
 from lmor_fenicsx.estimation.lift import NOT_HERMITIAN, fault_with_lift
 from lmor_fenicsx.estimation.neumann import Neumann, NeumannSolver
 from lmor_fenicsx.linalg.dense import Array
-from lmor_fenicsx.parameters import Weights
+from lmor_fenicsx.parameters import Weights, meeting_terms
 from lmor_fenicsx.pipeline.plan import no_energy
 from lmor_fenicsx.pipeline.split.local_solvers import Directed, LocalSolvers, is_dense
 from lmor_fenicsx.pipeline.split.stages import KeyedStage
@@ -215,9 +215,7 @@ class Subdomains:
         """Whether each term of `a` is semi-definite wherever it meets another."""
 
         def units(label: int) -> list[Weights]:
-            terms = self.outlines[label].terms
-            present = [term for term, there in enumerate(terms[:-1]) if there]
-            return [tuple(float(k == q) for k in range(len(terms))) for q in present if present[1:]]
+            return meeting_terms(self.outlines[label].terms)
 
         if self._terms_are_energies is None:
             self._terms_are_energies = self._indefinite("terms", units, None) is None
