@@ -110,6 +110,8 @@ def judge(solution, truth, tol, warned):
 
 def judge_call(case, problem, assembler, points, tol):
     """Solve or sweep, and give a verdict for each point."""
+    if case.product and min(map(case.coercivity, points)) <= 0:  # an edit took a term's material
+        return [Verdict("skipped") for _ in points]
     try:
         truths = [Truth(case, assembler, point) for point in points]
     except Unreliable:

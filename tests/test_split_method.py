@@ -195,6 +195,15 @@ def test_a_conductor_that_a_boundary_value_holds_is_certified_at_any_contrast():
     check(model, model.problem((3, 3)).solve(), 1e-3)
 
 
+def test_curl_curl_with_a_tiny_mass():
+    """Gradients have next to no energy, and must not cancel within an entity's basis."""
+    V = fem.functionspace(square(12), ("N1curl", 1))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    a = (inner(ufl.curl(u), ufl.curl(v)) + 1e-7 * inner(u, v)) * dx
+    model = Model(V, [(1, a)], [(1, inner(x * x[1], v) * dx)], [])
+    check(model, model.problem(9).solve(), 1e-3)
+
+
 def test_a_slender_and_nearly_incompressible_body():
     domain = mesh.create_box(square(1).comm, [(0, 0, 0), (12, 1, 1)], (6, 3, 3))
     model = elasticity(domain)

@@ -11,7 +11,7 @@ class EntityBasis:
     """The vectors of an entity, with as much of their history as later steps need.
 
     Attributes:
-        columns: (unknowns, k), about orthonormal in the entity's energy.
+        columns: (unknowns, k), about orthonormal in the entity's scale of round-off.
         importance: (k,) the share of a local solution's norm that each may carry.
         is_open: Whether the reduced space has all the entity's unknowns, in place of the columns.
         settled: How many of the first columns were found with no edit to blame. They always stay.
@@ -49,18 +49,22 @@ def new_directions(
     return backward(factor, directions[:, :count]), sigma[:count]
 
 
-def orthonormalized(columns: Array, factor: Array, kept: int = 0) -> Array:
-    """Columns with the same nested spans, of which all but the `kept` first are orthonormal."""
+def orthonormalized(columns: Array, masses: Array, kept: int = 0) -> Array:
+    """Columns with the same nested spans, of which all but the `kept` first are orthonormal.
+
+    The product is the diagonal scale of round-off. Then no combination of the columns cancels, and
+    the reduced system is no worse conditioned than the whole one, at any contrast.
+    """
     if columns.shape[1] == kept:
         return columns
-    basis = qr(adjoint(factor) @ columns)[0]
-    return np.hstack([columns[:, :kept], backward(factor, basis[:, kept:])])
+    root = np.sqrt(masses)[:, None]
+    return np.hstack([columns[:, :kept], qr(root * columns)[0][:, kept:] / root])
 
 
-def is_well_conditioned(columns: Array, factor: Array) -> bool:
-    """Whether columns are still independent enough, in an energy that an edit has changed."""
+def is_well_conditioned(columns: Array, masses: Array) -> bool:
+    """Whether columns are still independent enough, in a scale that an edit has changed."""
     if columns.size == 0:
         return True
-    images = adjoint(factor) @ columns
+    images = np.sqrt(masses)[:, None] * columns
     sigma = np.linalg.svd(images / np.linalg.norm(images, axis=0), compute_uv=False)
-    return bool(sigma[0] <= 30 * sigma[-1])
+    return bool(sigma[0] <= 10 * sigma[-1])

@@ -26,7 +26,7 @@ from lmor_fenicsx.linalg.factorization import Solve, inverse_norm
 from lmor_fenicsx.linalg.fronts import BlockDiagonal, Factor, block_diagonal, dense_factor
 from lmor_fenicsx.runtime.records import record
 
-SHIFTS = (2 * EPS, 16 * EPS, 256 * EPS, 4096 * EPS, 65536 * EPS)
+SHIFTS = (2 * EPS, *(16**k * EPS for k in range(1, 7)))
 """`S` carries the first of these multiples of its round-off's scale that makes it definite."""
 
 NEAR_KERNEL, SPARSE_NEAR_KERNEL = 0.03, 1e-3

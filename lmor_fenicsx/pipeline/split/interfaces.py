@@ -263,18 +263,18 @@ class Interfaces:
         return replace(basis, allowed=_allowance(basis.columns.shape[1]))
 
     def _with_constants(self, entity: Entity, basis: EntityBasis) -> EntityBasis:
-        """The basis, conditioned well in today's energy, with the constants in it if it is new."""
-        factor = self._factor(entity, self._centre)
-        if not is_well_conditioned(basis.columns, factor):
-            basis = replace(basis, columns=orthonormalized(basis.columns, factor))
+        """The basis, conditioned well in today's scale, with the constants in it if it is new."""
+        masses = self._masses(entity)
+        if not is_well_conditioned(basis.columns, masses):
+            basis = replace(basis, columns=orthonormalized(basis.columns, masses))
         local = self._subdomains.matrices.results[entity[0]]
         if basis.columns.size or local.outline.slices.get(entity) is None:
             return basis
         kinds = local.kinds[local.outline.interior :][local.outline.slices[entity]]
-        if len(kinds) != len(factor):
+        if len(kinds) != len(masses):
             return basis
         ones = constants(kinds, self._subdomains.components)
-        ones = orthonormalized(ones[:, ones.any(axis=0)], factor)
+        ones = orthonormalized(ones[:, ones.any(axis=0)], masses)
         return replace(basis, columns=ones, importance=np.ones(ones.shape[1]))
 
     def _with_required(self, entity: Entity, basis: EntityBasis) -> EntityBasis:
@@ -298,16 +298,15 @@ class Interfaces:
         vectors, sigma = new_directions(basis.columns, candidates, factor, threshold)
         if len(sigma) == 0:
             return basis
-        columns = np.hstack([basis.columns, vectors])
-        if reference != self._centre:
-            columns = orthonormalized(columns, self._factor(entity, self._centre), count)
+        columns = orthonormalized(np.hstack([basis.columns, vectors]), self._masses(entity), count)
         importance = np.append(basis.importance, (share * sigma).clip(max=1.0))
         return replace(basis, columns=columns, importance=importance)
 
-    @property
-    def _centre(self) -> Weights:
-        """The reference in whose energy the bases are orthonormal."""
-        return self._plan.references[len(self._plan.references) // 2]
+    def _masses(self, entity: Entity) -> Array:
+        """The scale in which a basis is orthonormal: that of the middle reference."""
+        references = self._plan.references
+        scale, item = self.scalings.directed(entity, references[len(references) // 2])
+        return scale * self.scalings.stage.results[item].masses
 
     def _factor(self, entity: Entity, reference: Weights) -> Array:
         scale, item = self.scalings.directed(entity, reference)

@@ -49,12 +49,13 @@ class Scalings:
                 for item in items
             }
 
-        def part(wanted: tuple[Directed, Entity]) -> tuple[Array, Array]:
+        def part(wanted: tuple[Directed, Entity]) -> tuple[Array, Array, Array]:
             (label, _), entity = wanted
             problem, outline = neumann.results[wanted[0]].problem, subdomains.outlines[label]
             assert problem is not None
             block = problem.blocks.block(outline.entities.index(entity))
-            return block, problem.required[outline.slices[entity]]
+            own = outline.slices[entity]
+            return block, problem.required[own], problem.masses[own]
 
         def prepare(items: list[DirectedEntity]) -> Callable[[DirectedEntity], Scaling]:
             wanted = ((own, item[0]) for item in items for _, own in members(item))
