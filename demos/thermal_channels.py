@@ -25,7 +25,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "meshes"))
 from thermal_channels import GEOMETRIES, write_mesh
 
 parser = argparse.ArgumentParser(description="Solve the thermal channels in five geometries.")
-parser.add_argument("--n", type=int, default=400, help="squares along each side (default: 400)")
+parser.add_argument("--n", type=int, default=320, help="squares along each side (default: 320)")
 parser.add_argument("--output", type=Path, default="output", help="folder (default: ./output)")
 arguments = parser.parse_args()
 if arguments.n < 8:

@@ -31,7 +31,7 @@ def test_the_table(demo):
     assert geometry.tolist() == list(GEOMETRIES)
     assert (assemblies[0], trainings[0]) == (64, 112)
     assert assemblies[1:4].tolist() == [2, 2, 1]
-    assert not trainings[1:].any() and opened[:4].tolist() == [0, 7, 7, 4]
+    assert not trainings[1:].any() and opened[:4].tolist() == [0, 5, 5, 3]
     assert np.all((true <= bound) & (bound <= 1e-3) & (bound <= 1.5 * true))
     assert np.all(size < N**2 / 5)
     assert len(seconds) == 2
