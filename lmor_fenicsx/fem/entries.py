@@ -13,9 +13,12 @@ _C = Loops(__file__)
 type Batch = tuple[int, Array, Array]
 """The number of a term, the rows (cells, d) of some cells, and their tensors (cells, d[, d])."""
 
-ASYMMETRIES = tuple(float(np.finfo(float).eps) * 8**k for k in range(2, 8))
-"""Multiples of the scales. The first is plain round-off; kernels on stretched cells have more."""
-"""What round-off may leave of `A − Aᴴ`, relative to the scales."""
+ASYMMETRIES = tuple(float(np.finfo(float).eps) * 8**k for k in (2, 3, 4, 5))
+"""What round-off may leave of `A − Aᴴ`, in multiples of the scales.
+
+The first is plain round-off, and kernels on stretched cells have more. Longer steps would take weak
+convection for round-off.
+"""
 
 
 @dataclass(frozen=True)
