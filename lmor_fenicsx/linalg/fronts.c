@@ -109,6 +109,9 @@ void list_rows(int interior, int kept, const int *indptr, const int *indices, co
     }
 }
 
+// Up to so many pivots, a front substitutes many columns faster in place than by BLAS on a copy.
+enum { NARROW_FRONT = 24 };
+
 // With no base, an offset is an address, counted in doubles.
 #define PANEL(base, offset) (base ? (T *)(base) + (offset) : (T *)(uintptr_t)((offset) * sizeof(double)))
 #define SWAP(a, b) do { T kept = a; a = b; b = kept; } while (0)

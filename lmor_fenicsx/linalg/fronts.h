@@ -198,6 +198,31 @@ static int NAME(multiply_elements)(const Elements *sum, const T *weights, int co
     return free(row), 0;
 }
 
+// Takes `count` rows of x, at most four, each times its factor, from `target`. x has r columns.
+static inline __attribute__((always_inline)) void NAME(subtract_few)(
+    T *restrict target, const T *x, size_t r, const int *rows, int count, const T *factors,
+    size_t step, int conjugate) {
+    const T *sources[4];
+    T own[4];
+    for (int s = 0; s < count; s++)
+        sources[s] = x + rows[s] * r, own[s] = conjugate ? CONJ(factors[s * step]) : factors[s * step];
+    for (size_t j = 0; j < r; j++) {
+        T value = target[j];
+        for (int s = 0; s < count; s++) value -= own[s] * sources[s][j];
+        target[j] = value;
+    }
+}
+
+// The same for any number of rows. Each call has a constant count, so that its loop is unrolled.
+static inline void NAME(subtract_rows)(T *restrict target, const T *x, size_t r, const int *rows,
+                                       int count, const T *factors, size_t step, int conjugate) {
+    for (; count >= 4; count -= 4, rows += 4, factors += 4 * step)
+        NAME(subtract_few)(target, x, r, rows, 4, factors, step, conjugate);
+    if (count == 3) NAME(subtract_few)(target, x, r, rows, 3, factors, step, conjugate);
+    if (count == 2) NAME(subtract_few)(target, x, r, rows, 2, factors, step, conjugate);
+    if (count == 1) NAME(subtract_few)(target, x, r, rows, 1, factors, step, conjugate);
+}
+
 static inline void NAME(forward_column)(const T *restrict P, size_t n, size_t k, int unit,
                                         T *restrict w) {
     size_t j = 0;
@@ -265,6 +290,16 @@ static int NAME(forward)(const Fronts *tree, const T *base, int unit, T *x, int 
             }
             continue;
         }
+        if (k <= NARROW_FRONT) {
+            for (int i = 0; i < n; i++) {
+                T *row = x + (size_t)rows[i] * r;
+                NAME(subtract_rows)(row, x, r, rows, i < k ? i : k, P + i, n, 0);
+                if (i >= k || unit) continue;
+                double inverse = 1 / creal(P[i * n + i]);
+                for (int c = 0; c < r; c++) row[c] *= inverse;
+            }
+            continue;
+        }
         for (size_t i = 0; i < (size_t)n; i++) memcpy(w + i * r, x + (size_t)rows[i] * r, r * sizeof(T));
         BLAS(TRSM)("R", "L", "T", unit ? "U" : "N", &r, &k, &one, P, &n, w, &r);
         if (m) BLAS(GEMM)("N", "T", &r, &m, &k, &minus, w, &r, P + k, &n, &one, w + (size_t)k * r, &r);
@@ -292,6 +327,14 @@ static int NAME(backward)(const Fronts *tree, const T *base, T *x, int r) {
                 for (int i = 0; i < n; i++) w[i] = x[(size_t)rows[i] * r + c];
                 NAME(backward_column)(P, n, k, w);
                 for (int i = 0; i < k; i++) x[(size_t)rows[i] * r + c] = w[i];
+            }
+            continue;
+        }
+        if (k <= NARROW_FRONT) {
+            for (int j = k - 1; j >= 0; j--) {
+                T *row = x + (size_t)rows[j] * r, inverse = CONJ(1 / P[j * n + j]);
+                NAME(subtract_rows)(row, x, r, rows + j + 1, n - j - 1, P + j * n + j + 1, 1, 1);
+                for (int c = 0; c < r; c++) row[c] *= inverse;
             }
             continue;
         }
