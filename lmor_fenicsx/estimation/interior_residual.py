@@ -13,7 +13,9 @@ import numpy as np
 
 from lmor_fenicsx.decomposition.local_system import LocalMatrices
 from lmor_fenicsx.decomposition.substructure import Interior, interior_products
-from lmor_fenicsx.linalg.dense import EPS, Array, adjoint, cholesky, column_products, qr, svd, times
+from lmor_fenicsx.linalg.dense import EPS, Array, adjoint, cholesky, column_products, times
+from lmor_fenicsx.linalg.numerical_range import extend_range
+from lmor_fenicsx.linalg.tall import column_norms
 from lmor_fenicsx.runtime.records import digest, record
 
 
@@ -91,7 +93,8 @@ def create_span(
 
     Args:
         names: Identify the columns.
-        columns: Gives those with these numbers, and the scale of round-off in each of their rows.
+        columns: Gives those with these numbers, as a new array, and the scales of their round-off:
+            the norms in `1 / scale` that their interior rows would have if nothing cancelled.
         scale: (interior,) that of the energy.
         shared: The number of shared unknowns.
         earlier: Its basis is kept, unless most of its columns are gone.
@@ -102,26 +105,18 @@ def create_span(
     known = {name: k for k, name in enumerate(earlier.names)}
     before, new = len(earlier.names), [k for k, name in enumerate(names) if name not in known]
     given, sizes = columns(new)
-    # A column far above its noise would drown the others, and the squares of a tail underflow.
-    sizes = np.maximum(sizes[:n], np.abs(given[:n])) / root
-    peaks = sizes.max(axis=0, initial=0.0) + 1e-280
-    noise = EPS * peaks * np.linalg.norm(sizes / peaks, axis=0).clip(min=1.0)
-    rest, old = given[:n] / root / noise, 0.0
-    for _ in range(2 if earlier.basis.size else 0):
-        part = adjoint(earlier.basis) @ rest
-        rest, old = rest - earlier.basis @ part, old + part
-    basis, triangle = qr(rest)
+    # In units of its noise, no column drowns the others.
+    noise = EPS * (np.maximum(sizes, column_norms(given[:n], 1 / root[:, 0])) + 1e-280)
+    given[:n] /= root
+    given[:n] /= noise
     # Most directions are round-off, since the functions solve the equation at some parameter.
-    left, sigma, right = svd(triangle)
-    count, p = int((sigma > 2).sum()), earlier.basis.shape[1]
-    mixture = np.zeros((p + count, before + len(new)), np.result_type(rest, earlier.mixture))
-    mixture[:p, :before], mixture[:p, before:] = earlier.mixture, old * noise
-    mixture[p:, before:] = sigma[:count, None] * right[:count] * noise
+    basis, coefficients = extend_range(earlier.basis, given[:n], 2.0)
+    padded = np.pad(earlier.mixture, [(0, len(coefficients) - len(earlier.mixture)), (0, 0)])
+    mixture = np.hstack([padded, coefficients * noise])
     rows = np.hstack([earlier.rows, given[n : n + shared]])
     known |= {names[k]: before + j for j, k in enumerate(new)}
     order = [known[name] for name in names]
-    stage = digest(earlier.stages[-1:], triangle, [names[k] for k in new])
-    basis = np.hstack([earlier.basis, basis @ left[:, :count]])
+    stage = digest(earlier.stages[-1:], coefficients, [names[k] for k in new])
     return Span(tuple(names), basis, mixture[:, order], rows[:, order], (*earlier.stages, stage))
 
 
@@ -140,7 +135,7 @@ def measure_span(
         gram, coupling = earlier.gram, earlier.coupling
     known, root = len(gram), np.sqrt(scale)[:, None]
     values = np.zeros((len(local.order), p - known), span.basis.dtype)
-    values[:n] = root * span.basis[:, known:]
+    np.multiply(root, span.basis[:, known:], out=values[:n])
     half = interior.forward(values)
     coupling = np.hstack([coupling, half[n : n + shared]])
     if known:

@@ -7,13 +7,15 @@ the others as they are.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from lmor_fenicsx.decomposition.local_system import LocalLoads, LocalMatrices
 from lmor_fenicsx.decomposition.substructure import Interior, extend, solve_interior, with_diagonal
-from lmor_fenicsx.linalg.dense import Array, adjoint, times
+from lmor_fenicsx.linalg.dense import Array, adjoint, hermitian_product, times
 from lmor_fenicsx.linalg.orthonormalization import extend_basis
+from lmor_fenicsx.linalg.tall import column_norms, energies, sparse_times
 from lmor_fenicsx.parameters import Weights, term_alone
 from lmor_fenicsx.runtime.records import digest, record
 from lmor_fenicsx.training.cell_greedy import LEAST_ACCURACY, create_snapshots, find_anchor, greedy
@@ -154,11 +156,29 @@ def _search(
     sets = []
     for weights, energy in problem.training:
         own = exact if weights == anchor else extension(weights)
-        shifted = with_diagonal(local.matrix(energy), local.slack * local.scale(energy))
-        particular = solve_interior(local, problem.interior(weights), sources)
-        sets.append(create_snapshots(shifted, boundary, scales, own[:n], base[:n], particular))
+        particular = sources
+        if sources.size:
+            particular = solve_interior(local, problem.interior(weights), sources)
+        # At the anchor only the loads are missed, unless the space has other extensions.
+        count = 0 if own is base else len(scales)
+        matrix, shifts = local.matrix(energy), local.slack * local.scale(energy)
+        gram = _extension_energies(matrix, shifts, own[:, :count], n if weights == energy else 0)
+        inside, differences = (
+            with_diagonal(matrix, shifts)[:n, :n],
+            own[:n, :count] - base[:n, :count],
+        )
+        sets.append(create_snapshots(inside, gram, scales[:count], differences, particular))
     tol = EXACT if len(sets) == 1 and anchor == norm else tol
     return base, greedy(sets, product[:n, :n], known, tol)
+
+
+def _extension_energies(matrix: Any, shifts: Array, functions: Array, solved: int) -> Array:
+    """The Gram matrix of functions that solve the first equations, made definite by the shifts."""
+    if solved:
+        gram = hermitian_product(functions[solved:], sparse_times(matrix[solved:], functions))
+    else:
+        gram = energies(matrix, functions)
+    return gram + np.diag(column_norms(functions, np.sqrt(shifts)) ** 2)
 
 
 def _real(extensions: Array, boundary: Array) -> Array:
@@ -190,20 +210,21 @@ def _with_functions(
         (len(local.order), len(added) + cells.shape[1]), np.result_type(extensions, cells)
     )
     new[:, : len(added)], new[: len(cells), len(added) :] = extensions, cells
-    hashes = [*space.content_hashes, *map(digest, np.asfortranarray(new).T)]
+    whole = digest(new)
+    hashes = [*space.content_hashes, *(f"{whole} {k}" for k in range(new.shape[1]))]
     cell_names = hashes[len(space.names) + len(added) :]
     position = {name: k for k, name in enumerate([*space.names, *added, *cell_names])}
     names = (*traces, *space.names[max(space.traces, 0) : -1], *cell_names, "lift")
     order, old = [position[name] for name in names], len(space.names)
-    functions = np.hstack([space.functions, new])
+    functions = np.hstack([space.functions, new]) if old else new
     matrices: list[Array | None] = []
     for term, known in enumerate(space.matrices):
         if known is None:
             matrices.append(None)
             continue
         matrix = local.matrix(term_alone(term, len(space.matrices)))
-        right = adjoint(functions) @ times(matrix, new)
-        below = adjoint(times(adjoint(matrix), new)) @ space.functions
+        right = adjoint(functions) @ sparse_times(matrix, new)
+        below = adjoint(times(adjoint(matrix), new)) @ space.functions if old else right[:, :0]
         matrices.append(
             np.block([[known, right[:old]], [below, right[old:]]])[np.ix_(order, order)]
         )

@@ -14,6 +14,7 @@ from lmor_fenicsx.linalg.dense import (
 )
 from lmor_fenicsx.linalg.factorization import Factorizer, inverse_norm
 from lmor_fenicsx.linalg.orthonormalization import extend_basis
+from lmor_fenicsx.linalg.tall import energies
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.runtime.records import digest, record
 from lmor_fenicsx.training.cell_greedy import LEAST_ACCURACY, create_snapshots, find_anchor, greedy
@@ -97,11 +98,17 @@ def create_cell_space(
         cells = extend_basis(None, particular, product)[0]
     else:
         scales = np.clip(np.append(importance, 1.0), tol / LEAST_ACCURACY, None).clip(max=1.0)
-        sets = [
-            create_snapshots(block.shifted(norm), boundary, scales, extension, base, particular)
-            for (_, norm), (extension, particular, _) in zip(training, solved, strict=True)
-        ]
-        cells = extend_basis(greedy(sets, product, trained, tol), extra, product)[0]
+        sets = []
+        for (_, norm), (extension, particular, _) in zip(training, solved, strict=True):
+            shifted = block.shifted(norm)
+            gram, inside = energies(shifted, np.vstack([extension, boundary])), slice(interior)
+            sets.append(
+                create_snapshots(
+                    shifted[inside, inside], gram, scales, extension - base, particular
+                )
+            )
+        cells = greedy(sets, product, extend_basis(None, trained, product)[0], tol)
+        cells = extend_basis(cells, extra, product)[0]
     zeros = np.zeros((len(boundary), cells.shape[1]))
     functions = np.block(
         [[base[:, :r], cells, base[:, r:]], [boundary[:, :r], zeros, boundary[:, r:]]]

@@ -9,6 +9,7 @@ from lmor_fenicsx.estimation.interior_residual import Span, SpanInEnergy, create
 from lmor_fenicsx.estimation.offsets import offset_loads
 from lmor_fenicsx.estimation.references import closest, nearest
 from lmor_fenicsx.linalg.dense import Array, adjoint, real_span, times
+from lmor_fenicsx.linalg.tall import column_norms, sparse_times
 from lmor_fenicsx.parameters import Weights, term_alone
 from lmor_fenicsx.pipeline.plan import TrainingPlan
 from lmor_fenicsx.pipeline.split.exact_models import ModelSummary, output_loads
@@ -222,7 +223,8 @@ class CellModels:
         loads = np.hstack(
             [subdomains.loads.results[label].vectors, output_loads(subdomains, label)]
         )
-        terms, count = self._terms(label), len(space.names)
+        terms, count, n = self._terms(label), len(space.names), local.outline.interior
+        scale = local.scale(unit)[:n]
         names = [
             f"{space.setting} {term} {name}" for term in terms for name in space.content_hashes
         ]
@@ -230,15 +232,20 @@ class CellModels:
 
         def columns(numbers: list[int]) -> tuple[Array, Array]:
             which, own = np.divmod(np.array(numbers, int), count)
-            images, sizes = [], []
+            dtype = np.result_type(space.functions, loads, *(local.values[q] for q in terms))
+            given, sizes = np.empty((len(loads), len(numbers)), dtype), np.zeros(len(numbers))
             for k, term in enumerate(terms):
-                functions = space.functions.take(own[which == k], axis=1)
-                images.append(times(local.matrix(term_alone(term, len(unit))), functions))
-                sizes.append(local.scales[term][:, None] * np.abs(functions))
-            given = loads[:, [k - len(terms) * count for k in numbers if k >= len(terms) * count]]
-            return np.hstack([*images, given]), np.hstack([*sizes, np.abs(given)])
+                at = slice(*np.searchsorted(which, [k, k + 1]))
+                functions = space.functions
+                if len(own[at]) < count:
+                    functions = functions.take(own[at], axis=1)
+                sparse_times(local.matrix(term_alone(term, len(unit))), functions, given[:, at])
+                sizes[at] = column_norms(functions[:n], local.scales[term][:n] / np.sqrt(scale))
+            wanted = [k - len(terms) * count for k in numbers if k >= len(terms) * count]
+            given[:, len(numbers) - len(wanted) :] = loads[:, wanted]
+            return given, sizes
 
-        scale, earlier = local.scale(unit)[: local.outline.interior], self._last_spans.get(item)
+        earlier = self._last_spans.get(item)
         return create_span(names, columns, scale, local.outline.shared, earlier)
 
 
