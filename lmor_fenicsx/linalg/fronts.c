@@ -43,7 +43,9 @@ void multiply_blocks(int is_complex, int count, const int *sizes, const void *bl
 enum { BREAKDOWN = 1, OUT_OF_MEMORY = 2 };
 enum { GEMM, TRSM, HERK, POTRF, GETRF, ROUTINES };
 // Below these, a plain loop is done before BLAS has started: in products, and in right-hand sides.
-enum { SMALL_FRONT = 4000, FEW_COLUMNS = 3 };
+enum { SMALL_FRONT = 16000, FEW_COLUMNS = 3 };
+// Up to this height, a front is done before vector instructions have started.
+enum { SHORT_FRONT = 64 };
 
 static void (*routines[2][ROUTINES])();
 

@@ -11,7 +11,13 @@ static int NAME(eliminate)(T *F, int n, int k, T *upper, int *pivots) {
     if (!upper && (size_t)k * n * n <= SMALL_FRONT) {
         for (int j = 0; j < n; j++) {
             T *restrict column = F + j * n;
-            for (int p = 0; p < k && p < j; p++) {
+            int p = 0, last = k < j ? k : j;
+            for (; p + 4 <= last; p += 4) {
+                const T *restrict a = F + p * n, *restrict b = a + n, *restrict c = b + n, *restrict d = c + n;
+                T fa = CONJ(a[j]), fb = CONJ(b[j]), fc = CONJ(c[j]), fd = CONJ(d[j]);
+                for (int i = j; i < n; i++) column[i] -= fa * a[i] + fb * b[i] + fc * c[i] + fd * d[i];
+            }
+            for (; p < last; p++) {
                 const T *restrict done = F + p * n;
                 T factor = CONJ(done[j]);
                 for (int i = j; i < n; i++) column[i] -= factor * done[i];
@@ -85,6 +91,22 @@ static void NAME(assemble)(T *F, size_t n, const Fronts *tree, int first, const 
     }
 }
 
+// The same entry by entry, for a front whose runs would be short. `place` has room for its rows.
+static void NAME(assemble_short)(T *restrict F, size_t n, const Fronts *tree, int first,
+                                 const int *next, T *const *matrices, const int *position,
+                                 int *restrict place, int definite) {
+    memset(F, 0, n * n * sizeof(T));
+    for (int c = first; c >= 0; c = next[c]) {
+        size_t size = tree->starts[c + 1] - tree->starts[c], k = tree->widths[c];
+        for (size_t i = k; i < size; i++) place[i] = position[tree->rows[tree->starts[c] + i]];
+        for (size_t j = k; j < size; j++) {
+            const T *restrict given = matrices[c] + j * size;
+            T *restrict column = F + place[j] * n;
+            for (size_t i = definite ? j : k; i < size; i++) column[place[i]] += given[i];
+        }
+    }
+}
+
 static int NAME(factorize_sparse)(const Fronts *tree, const int *parents, int size,
                                   const int *indptr, const int *indices, const T *values,
                                   const T *transposed, T *lower, T *upper, T *schur) {
@@ -102,7 +124,8 @@ static int NAME(factorize_sparse)(const Fronts *tree, const int *parents, int si
         T *F = last ? schur : (held[f] = malloc(n * n * sizeof(T)));
         if (!F) { status = OUT_OF_MEMORY; break; }
         for (size_t i = 0; i < n; i++) position[rows[i]] = i;
-        NAME(assemble)(F, n, tree, first[f], next, held, position, place, definite);
+        (n <= SHORT_FRONT ? NAME(assemble_short) : NAME(assemble))(
+            F, n, tree, first[f], next, held, position, place, definite);
         for (int c = first[f]; c >= 0; c = next[c]) free(held[c]), held[c] = NULL;
         for (size_t j = 0; j < (last ? n : k); j++)
             for (int e = indptr[rows[j]]; e < indptr[rows[j] + 1]; e++) {
@@ -246,6 +269,26 @@ static inline void NAME(forward_column)(const T *restrict P, size_t n, size_t k,
     }
 }
 
+// The same for a front too short to pay for vector instructions, on its rows of x in place.
+static inline void NAME(forward_short)(const T *restrict P, size_t n, size_t k, const int *rows,
+                                       T *restrict x) {
+    size_t j = 0;
+    for (; j + 4 <= k; j += 4) {
+        const T *a = P + j * n, *b = a + n, *c = b + n, *d = c + n;
+        T w0 = x[rows[j]] * (1 / creal(a[j]));
+        T w1 = (x[rows[j + 1]] - a[j + 1] * w0) * (1 / creal(b[j + 1]));
+        T w2 = (x[rows[j + 2]] - a[j + 2] * w0 - b[j + 2] * w1) * (1 / creal(c[j + 2]));
+        T w3 = (x[rows[j + 3]] - a[j + 3] * w0 - b[j + 3] * w1 - c[j + 3] * w2) * (1 / creal(d[j + 3]));
+        x[rows[j]] = w0, x[rows[j + 1]] = w1, x[rows[j + 2]] = w2, x[rows[j + 3]] = w3;
+        for (size_t i = j + 4; i < n; i++) x[rows[i]] -= a[i] * w0 + b[i] * w1 + c[i] * w2 + d[i] * w3;
+    }
+    for (; j < k; j++) {
+        const T *a = P + j * n;
+        T w0 = x[rows[j]] *= 1 / creal(a[j]);
+        for (size_t i = j + 1; i < n; i++) x[rows[i]] -= a[i] * w0;
+    }
+}
+
 static inline void NAME(backward_column)(const T *restrict P, size_t n, size_t k, T *restrict w) {
     for (; k >= 4; k -= 4) {
         size_t j = k - 4;
@@ -269,6 +312,32 @@ static inline void NAME(backward_column)(const T *restrict P, size_t n, size_t k
     }
 }
 
+// The same for a front too short to pay for vector instructions. It reads x in place, and as
+// `volatile`, which keeps the compiler from using them.
+static inline void NAME(backward_short)(const T *restrict P, size_t n, size_t k, const int *rows,
+                                        volatile T *x) {
+    for (; k >= 4; k -= 4) {
+        size_t j = k - 4;
+        const T *a = P + j * n, *b = a + n, *c = b + n, *d = c + n;
+        T s0 = x[rows[j]], s1 = x[rows[j + 1]], s2 = x[rows[j + 2]], s3 = x[rows[j + 3]];
+        for (size_t i = n - 1; i >= k; i--) {
+            T v = x[rows[i]];
+            s0 -= CONJ(a[i]) * v, s1 -= CONJ(b[i]) * v, s2 -= CONJ(c[i]) * v, s3 -= CONJ(d[i]) * v;
+        }
+        x[rows[j + 3]] = s3 = s3 * CONJ(1 / d[j + 3]);
+        x[rows[j + 2]] = s2 = (s2 - CONJ(c[j + 3]) * s3) * CONJ(1 / c[j + 2]);
+        x[rows[j + 1]] = s1 = (s1 - CONJ(b[j + 3]) * s3 - CONJ(b[j + 2]) * s2) * CONJ(1 / b[j + 1]);
+        s0 -= CONJ(a[j + 3]) * s3 + CONJ(a[j + 2]) * s2 + CONJ(a[j + 1]) * s1;
+        x[rows[j]] = s0 * CONJ(1 / a[j]);
+    }
+    while (k--) {
+        const T *a = P + k * n;
+        T s = x[rows[k]];
+        for (size_t i = n - 1; i > k; i--) s -= CONJ(a[i]) * x[rows[i]];
+        x[rows[k]] = s * CONJ(1 / a[k]);
+    }
+}
+
 // x has r columns and is stored by rows, so a front's rows of it are an r x n matrix for BLAS.
 static int NAME(forward)(const Fronts *tree, const T *base, int unit, T *x, int r) {
     T one = 1, minus = -1, *w = malloc((tallest(tree->count, tree->starts) * r + 1) * sizeof(T));
@@ -283,7 +352,8 @@ static int NAME(forward)(const Fronts *tree, const T *base, int unit, T *x, int 
             for (int c = 0; c < r; c++) SWAP(x[(size_t)rows[j] * r + c], x[other * r + c]);
         }
         if (r <= FEW_COLUMNS) {
-            for (int c = 0; c < r; c++) {
+            if (r == 1 && n <= SHORT_FRONT && !unit) NAME(forward_short)(P, n, k, rows, x);
+            else for (int c = 0; c < r; c++) {
                 for (int i = 0; i < n; i++) w[i] = x[(size_t)rows[i] * r + c];
                 NAME(forward_column)(P, n, k, unit, w);
                 for (int i = 0; i < n; i++) x[(size_t)rows[i] * r + c] = w[i];
@@ -323,7 +393,8 @@ static int NAME(backward)(const Fronts *tree, const T *base, T *x, int r) {
                 for (const char *line = end - ahead > 8192 ? end - 8192 : ahead; line < end; line += 64)
                     __builtin_prefetch(line);
             }
-            for (int c = 0; c < r; c++) {
+            if (r == 1 && n <= SHORT_FRONT) NAME(backward_short)(P, n, k, rows, x);
+            else for (int c = 0; c < r; c++) {
                 for (int i = 0; i < n; i++) w[i] = x[(size_t)rows[i] * r + c];
                 NAME(backward_column)(P, n, k, w);
                 for (int i = 0; i < k; i++) x[(size_t)rows[i] * r + c] = w[i];
