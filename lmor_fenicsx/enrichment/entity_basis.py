@@ -1,5 +1,7 @@
 """The reduced basis of one entity, and the ways in which it grows and shrinks."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from lmor_fenicsx.linalg.dense import Array, adjoint, backward, project_out, qr, real_span, svd
@@ -47,6 +49,18 @@ def new_directions(
     directions, sigma, _ = svd(rest)
     count = min(int((sigma > threshold).sum()), room)
     return backward(factor, directions[:, :count]), sigma[:count]
+
+
+def combined(basis: EntityBasis, kept: int, coefficients: Array, masses: Array) -> EntityBasis:
+    """The `kept` first columns, and in place of the others their combination by (k,) numbers."""
+    trace = basis.columns[:, kept:] @ coefficients[kept:, None]
+    trace = trace if np.iscomplexobj(basis.columns) else real_span(trace)
+    if kept + trace.shape[1] >= basis.columns.shape[1] or not trace.any():
+        return basis
+    columns = orthonormalized(np.hstack([basis.columns[:, :kept], trace]), masses, kept)
+    importance = np.append(basis.importance[:kept], [basis.importance[kept:].max()] * len(trace.T))
+    settled = min(basis.settled, len(importance))
+    return replace(basis, columns=columns, importance=importance, settled=settled)
 
 
 def orthonormalized(columns: Array, masses: Array, kept: int = 0) -> Array:

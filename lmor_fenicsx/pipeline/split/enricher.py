@@ -82,7 +82,10 @@ def enrich(
             if d in balancing.skeleton.parts
         }
         models.cells.enrich(mine, request.weights, request.load_weights)
-    models.interfaces.enrich(corrections, balancing.reference, size, threshold)
+    slices = models.system.slices
+    # Only the Galerkin solution for an energy is sure to lose nothing by a basis cut down to it.
+    solution = (lambda e: attempt.coefficients[slices[e]]) if plan.norm.is_energy else None
+    models.interfaces.enrich(corrections, balancing.reference, size, threshold, solution)
     context.tally.items["enrichments"] += sorted(on_skeleton | inside)
 
 

@@ -15,6 +15,7 @@ from lmor_fenicsx.decomposition.block import Entity
 from lmor_fenicsx.decomposition.substructure import constants
 from lmor_fenicsx.enrichment.entity_basis import (
     EntityBasis,
+    combined,
     is_well_conditioned,
     new_directions,
     orthonormalized,
@@ -76,6 +77,8 @@ class Interfaces:
         )
         self.is_new = self._settling = self._cleaning = False
         self._traces: dict[Entity, list[tuple[Weights, Array]]] = defaultdict(list)
+        # For an edge, how many columns it had before the enrichment that is under way.
+        self._before: dict[Entity, int] = {}
 
     def begin(self, matrices_changed: bool, loads_changed: bool) -> None:
         """Start a call. After an edit, close the last one's interfaces, and clean up elsewhere."""
@@ -106,7 +109,7 @@ class Interfaces:
         """Give each entity a basis for the present matrices and this plan."""
         subdomains, context = self._subdomains, self._context
         self.scalings.update(plan.references)
-        self._plan, earlier = plan, self.bases.results.copy()
+        self._plan, earlier, self._before = plan, self.bases.results.copy(), {}
         setting = context.options.training, int(context.options.seed)
 
         def keys(entity: Entity) -> dict[Entity, str]:
@@ -144,17 +147,27 @@ class Interfaces:
         )
 
     def enrich(
-        self, corrections: Mapping[Entity, Array], reference: Weights, norm: float, threshold: float
+        self,
+        corrections: Mapping[Entity, Array],
+        reference: Weights,
+        norm: float,
+        threshold: float,
+        coefficients: Callable[[Entity], Array] | None,
     ) -> None:
         """Add what exceeds a threshold in the corrections, on entities that this rank owns.
 
-        `norm` is that of the solution, in the reference's energy like the threshold.
+        `norm` is that of the solution, in the reference's energy like the threshold. Given its
+        `coefficients`, an edge keeps just the solution's combination of the earlier steps' vectors.
+        Edges are most of a separator in the reduced system, and their other vectors gain little.
         """
         share = np.sqrt(len(self.bases.keys)) / norm
 
         def enriched(entity: Entity, basis: EntityBasis) -> EntityBasis:
             if basis.is_open:
                 return basis
+            if coefficients is not None and len(entity) > 2:
+                before = self._before.setdefault(entity, basis.columns.shape[1])
+                basis = combined(basis, before, coefficients(entity), self._masses(entity))
             grown = self._extended(entity, basis, reference, corrections[entity], threshold, share)
             return _settled(grown) if self._settling and grown is not basis else grown
 
@@ -169,6 +182,7 @@ class Interfaces:
             solutions: Each one's reference, and its coefficients over the error that it may have.
             slices: Where the entities' coefficients lie.
         """
+        self._before = {}
         solutions = solutions[:: -(-len(solutions) // REMEMBERED)]
         for entity, summary in self.bases.summaries.items():
             if (summary.is_open or summary.overgrown) and entity in self.bases.results:
