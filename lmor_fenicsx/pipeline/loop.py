@@ -21,6 +21,9 @@ REMEMBERED = 32
 PATIENCE, WAVE_PATIENCE = 6, 30
 """Values for `Method.patience`. For waves a new function can bring a spurious mode."""
 
+AIM = 0.5
+"""A step marks enough for this share of `tol`, so that the next edit need not take another."""
+
 
 @dataclass(frozen=True)
 class Request:
@@ -141,21 +144,23 @@ class Solver:
                     # What the worst parameter gains serves the others too.
                     worst = max(attempts, key=lambda k: attempts[k].accuracy.error)
                     if not method.catch_up(attempts[worst]):
-                        last, steps = self._improve(requests[worst], attempts[worst], goal)
+                        last, steps = self._improve(requests[worst], attempts[worst], goal, tol)
                         answers |= self._answers({worst: last}, pending, steps, tol)
         self._met = dict(list(self._met.items())[-max(REMEMBERED, len(requests)) :])
         self._uphold()
         return [answers[k] for k in range(len(requests))]
 
-    def _improve(self, request: Request, attempt: Attempt, goal: float) -> tuple[Attempt, int]:
+    def _improve(
+        self, request: Request, attempt: Attempt, goal: float, tol: float
+    ) -> tuple[Attempt, int]:
         """Enrich until the goal is met or no more is gained. Also returns the steps taken."""
         context, method, options = self._context, self.method, self._context.options
-        history = [attempt.bound.total]
+        history, aim = [attempt.bound.total], min(goal, AIM * tol)
         while attempt.accuracy.error > goal and len(history) <= options.max_enrichments:
             hopeless = attempt.accuracy.exhausted and attempt.accuracy.floor > goal
             if hopeless or _has_stalled(history, method.patience):
                 break
-            fraction = options.marking or fraction_to_reach(goal, attempt.accuracy.error)
+            fraction = options.marking or fraction_to_reach(aim, attempt.accuracy.error)
             method.enrich(request, attempt, doerfler(attempt.bound.squares, fraction))
             self._steps += 1
             attempt = method.attempt({0: request})[0]
@@ -197,7 +202,7 @@ class Solver:
                 return
             request = requests[k := min(lost)]
             tol = self._met.pop(request)[0]
-            if self._improve(request, attempts[k], tol)[0].accuracy.error <= tol:
+            if self._improve(request, attempts[k], tol, tol)[0].accuracy.error <= tol:
                 self._met[request] = tol, self._steps
 
 
