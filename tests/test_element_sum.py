@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from lmor_fenicsx.reduced.dissection import create_layout
 from lmor_fenicsx.reduced.element_sum import Elements, ElementSum, UpdatedFactors
+from lmor_fenicsx.reduced.local_update import LocalUpdate
 
 
 class Grid:
@@ -34,7 +35,8 @@ class Grid:
             self.terms[d] = first + 3 * n * np.eye(n), second if self.rng.random() < 0.5 else None
         self.layout = create_layout(self.groups, self.sizes, self.layout)
 
-    def check(self, weights):
+    def matrices(self, weights):
+        """The sum, and the same as a dense matrix."""
         sizes = self.layout.sizes
         size, starts = (
             sum(sizes.values()),
@@ -46,11 +48,14 @@ class Grid:
             assert self.layout.places[d].tolist() == at
             for weight, term in zip(weights, terms, strict=True):
                 dense[np.ix_(at, at)] += 0 if term is None else weight * term
-        matrix = ElementSum(Elements(self.layout, self.terms, 2), weights)
+        return ElementSum(Elements(self.layout, self.terms, 2), weights), dense
+
+    def check(self, weights):
+        matrix, dense = self.matrices(weights)
         assert np.allclose(matrix.tocsr().toarray(), dense)
         assert np.allclose(matrix.diagonal(), dense.diagonal())
         solve = self.factors.factorize(matrix, self.definite and not np.imag(weights).any())
-        for x in self.rng.random((size, 2)), 1j * self.rng.random((size, 5)):
+        for x in self.rng.random((len(dense), 2)), 1j * self.rng.random((len(dense), 5)):
             assert np.allclose(matrix @ x, dense @ x)
             assert np.allclose(solve(x), np.linalg.solve(dense, x))
 
@@ -74,3 +79,44 @@ def test_a_change_refactorizes_one_front_of_each_level():
     grid.change([77])
     grid.check((1.0, 0.5))
     assert grid.factors.refactorized == pytest.approx(np.log2(256) + 1, abs=1)
+
+
+def updated(grid, change):
+    """The update over a change of the grid, and the new dense matrix."""
+    earlier = grid.matrices((1.0, 0.5))[0]
+    solve = grid.factors.factorize(earlier, True)
+    change()
+    matrix, dense = grid.matrices((1.0, 0.5))
+    return LocalUpdate(matrix, earlier, solve, abs(dense).sum(axis=1)), dense
+
+
+@settings(max_examples=30)
+@given(st.integers(2, 7), st.integers(1, 7), st.integers(0, 99))
+def test_earlier_factors_solve_after_a_group_is_resized(nx, ny, seed):
+    grid = Grid(nx, ny, 2 * seed)
+    group = list(grid.sizes)[seed % len(grid.sizes)]
+
+    def change():
+        grid.sizes[group] += 2
+        grid.change(group)
+
+    update, dense = updated(grid, change)
+    for x in grid.rng.random((len(dense), 2)) * [1, 0], 1j * grid.rng.random((len(dense), 5)):
+        assert np.allclose(update.solve(x), np.linalg.solve(dense, x), rtol=0, atol=1e-13)
+    ratios = np.linalg.eigvals(update.rough_solve(dense)).real
+    assert ratios.min() > 0.95 and ratios.max() < 10
+
+
+def test_a_rough_solve_sees_a_mode_that_the_earlier_matrix_lacks():
+    """A chain of springs is held at one end, and that hold is all but taken away."""
+    grid = Grid(30, 1, 0)
+    grid.sizes = {group: len(group) - 1 for group in grid.sizes}
+    grid.change(grid.groups)
+    spring = np.array([[1.0, -1.0], [-1.0, 1.0]])
+    grid.terms = dict.fromkeys(grid.terms, (spring, None))
+    grid.terms |= {0: (np.ones((1, 1)), None), 29: (np.zeros((1, 1)), None)}
+    update, dense = updated(grid, lambda: grid.terms.update({0: (np.full((1, 1), 1e-9), None)}))
+    load = np.ones((29, 1))
+    for _ in range(2):
+        rough = update.rough_solve(load)
+        assert rough is None or np.allclose(rough, np.linalg.solve(dense, load), rtol=1e-4)

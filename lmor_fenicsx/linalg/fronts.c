@@ -46,6 +46,10 @@ enum { GEMM, TRSM, HERK, POTRF, GETRF, ROUTINES };
 enum { SMALL_FRONT = 16000, FEW_COLUMNS = 3 };
 // Up to this height, a front is done before vector instructions have started.
 enum { SHORT_FRONT = 64 };
+// So many columns of a panel stay in the cache from one right-hand side to the next.
+enum { STRIP = 8 };
+// A backward substitution asks for so many bytes of the next panels in advance.
+enum { AHEAD = 4096 };
 
 static void (*routines[2][ROUTINES])();
 

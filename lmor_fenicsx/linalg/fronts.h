@@ -205,20 +205,27 @@ static int NAME(factorize_elements)(const Fronts *tree, const int *parents, cons
 static int NAME(multiply_elements)(const Elements *sum, const T *weights, int columns,
                                    const T *x, T *y) {
     size_t total = sum->starts[sum->count];
-    T *row = malloc((tallest(sum->count, sum->starts) + 1) * sizeof(T));
-    if (!row) return OUT_OF_MEMORY;
+    memset(y, 0, columns * total * sizeof(T));
     for (int e = 0; e < sum->count; e++) {
         size_t start = sum->starts[e], n = sum->starts[e + 1] - start;
-        for (size_t i = 0; i < n; i++) {
-            NAME(element_row)(sum, weights, e, i, row);
-            for (int c = 0; c < columns; c++) {
-                T dot = 0;
-                for (size_t j = 0; j < n; j++) dot += row[j] * x[c * total + start + j];
-                y[c * total + start + i] = dot;
-            }
+        for (size_t q = 0, at = e * sum->terms; q < (size_t)sum->terms; q++, at++) {
+            if (!sum->addresses[at] || weights[q] == 0) continue;
+            for (size_t i = 0; i < n; i++)
+                for (int c = 0; c < columns; c++) {
+                    const T *restrict given = x + c * total + start;
+                    T dot = 0;
+                    if (sum->is_complex[at]) {
+                        const T *row = (const T *)sum->addresses[at] + i * sum->strides[at];
+                        for (size_t j = 0; j < n; j++) dot += row[j] * given[j];
+                    } else {
+                        const double *row = (const double *)sum->addresses[at] + i * sum->strides[at];
+                        for (size_t j = 0; j < n; j++) dot += row[j] * given[j];
+                    }
+                    y[c * total + start + i] += weights[q] * dot;
+                }
         }
     }
-    return free(row), 0;
+    return 0;
 }
 
 // Takes `count` rows of x, at most four, each times its factor, from `target`. x has r columns.
@@ -246,9 +253,9 @@ static inline void NAME(subtract_rows)(T *restrict target, const T *x, size_t r,
     if (count == 1) NAME(subtract_few)(target, x, r, rows, 1, factors, step, conjugate);
 }
 
-static inline void NAME(forward_column)(const T *restrict P, size_t n, size_t k, int unit,
+// Substitutes by the columns j to k of a panel P of height n.
+static inline void NAME(forward_column)(const T *restrict P, size_t n, size_t j, size_t k, int unit,
                                         T *restrict w) {
-    size_t j = 0;
     for (; j + 4 <= k; j += 4) {
         const T *a = P + j * n, *b = a + n, *c = b + n, *d = c + n;
         T w0 = w[j], w1, w2, w3;
@@ -289,8 +296,9 @@ static inline void NAME(forward_short)(const T *restrict P, size_t n, size_t k, 
     }
 }
 
-static inline void NAME(backward_column)(const T *restrict P, size_t n, size_t k, T *restrict w) {
-    for (; k >= 4; k -= 4) {
+static inline void NAME(backward_column)(const T *restrict P, size_t n, size_t first, size_t k,
+                                         T *restrict w) {
+    for (; k >= first + 4; k -= 4) {
         size_t j = k - 4;
         const T *a = P + j * n, *b = a + n, *c = b + n, *d = c + n;
         T s0 = w[j], s1 = w[j + 1], s2 = w[j + 2], s3 = w[j + 3];
@@ -304,7 +312,7 @@ static inline void NAME(backward_column)(const T *restrict P, size_t n, size_t k
         s0 -= CONJ(a[j + 3]) * s3 + CONJ(a[j + 2]) * s2 + CONJ(a[j + 1]) * s1;
         w[j] = s0 * CONJ(1 / a[j]);
     }
-    while (k--) {
+    while (k-- > first) {
         const T *a = P + k * n;
         T s = w[k];
         for (size_t i = k + 1; i < n; i++) s -= CONJ(a[i]) * w[i];
@@ -352,12 +360,17 @@ static int NAME(forward)(const Fronts *tree, const T *base, int unit, T *x, int 
             for (int c = 0; c < r; c++) SWAP(x[(size_t)rows[j] * r + c], x[other * r + c]);
         }
         if (r <= FEW_COLUMNS) {
-            if (r == 1 && n <= SHORT_FRONT && !unit) NAME(forward_short)(P, n, k, rows, x);
-            else for (int c = 0; c < r; c++) {
-                for (int i = 0; i < n; i++) w[i] = x[(size_t)rows[i] * r + c];
-                NAME(forward_column)(P, n, k, unit, w);
-                for (int i = 0; i < n; i++) x[(size_t)rows[i] * r + c] = w[i];
+            if (r == 1 && n <= SHORT_FRONT && !unit) {
+                NAME(forward_short)(P, n, k, rows, x);
+                continue;
             }
+            for (int c = 0; c < r; c++)
+                for (int i = 0; i < n; i++) w[c * n + i] = x[(size_t)rows[i] * r + c];
+            for (int j = 0; j < k; j += STRIP)
+                for (int c = 0; c < r; c++)
+                    NAME(forward_column)(P, n, j, j + STRIP < k ? j + STRIP : k, unit, w + c * n);
+            for (int c = 0; c < r; c++)
+                for (int i = 0; i < n; i++) x[(size_t)rows[i] * r + c] = w[c * n + i];
             continue;
         }
         if (k <= NARROW_FRONT) {
@@ -381,24 +394,29 @@ static int NAME(forward)(const Fronts *tree, const T *base, int unit, T *x, int 
 static int NAME(backward)(const Fronts *tree, const T *base, T *x, int r) {
     T one = 1, minus = -1, *w = malloc((tallest(tree->count, tree->starts) * r + 1) * sizeof(T));
     if (!w) return OUT_OF_MEMORY;
+    int64_t fetched = INT64_MAX;
     for (int f = tree->count - 1; f >= 0; f--) {
         int n = tree->starts[f + 1] - tree->starts[f], k = tree->widths[f], m = n - k;
         const int *rows = tree->rows + tree->starts[f];
         const T *P = PANEL(base, tree->offsets[f]);
         if (k == 0) continue;
         if (r <= FEW_COLUMNS) {
-            if (base && f >= 2) {  // processors foresee a walk backwards through small panels badly
-                const char *ahead = (const char *)(base + tree->offsets[f - 2]);
-                const char *end = (const char *)(base + tree->offsets[f - 1]);
-                for (const char *line = end - ahead > 8192 ? end - 8192 : ahead; line < end; line += 64)
-                    __builtin_prefetch(line);
+            if (base) {  // processors foresee a walk backwards through small panels badly
+                int64_t start = tree->offsets[f] * sizeof(T), end = start > AHEAD ? start - AHEAD : 0;
+                for (fetched = fetched < start ? fetched : start; fetched > end; fetched -= 64)
+                    __builtin_prefetch((const char *)base + fetched);
             }
-            if (r == 1 && n <= SHORT_FRONT) NAME(backward_short)(P, n, k, rows, x);
-            else for (int c = 0; c < r; c++) {
-                for (int i = 0; i < n; i++) w[i] = x[(size_t)rows[i] * r + c];
-                NAME(backward_column)(P, n, k, w);
-                for (int i = 0; i < k; i++) x[(size_t)rows[i] * r + c] = w[i];
+            if (r == 1 && n <= SHORT_FRONT) {
+                NAME(backward_short)(P, n, k, rows, x);
+                continue;
             }
+            for (int c = 0; c < r; c++)
+                for (int i = 0; i < n; i++) w[c * n + i] = x[(size_t)rows[i] * r + c];
+            for (int j = k; j > 0; j -= STRIP)
+                for (int c = 0; c < r; c++)
+                    NAME(backward_column)(P, n, j > STRIP ? j - STRIP : 0, j, w + c * n);
+            for (int c = 0; c < r; c++)
+                for (int i = 0; i < k; i++) x[(size_t)rows[i] * r + c] = w[c * n + i];
             continue;
         }
         if (k <= NARROW_FRONT) {

@@ -111,6 +111,12 @@ class Layout:
         widths = ends[lists.starts[:-1] + self.tree.eliminated] - starts[:-1]
         return starts, widths.astype(np.int32), rows
 
+    @cached_property
+    def costs(self) -> tuple[Array, float]:
+        """(fronts,) the operations of Cholesky's method in each, and the entries of its factor."""
+        n, k = np.diff(self.fronts[0]).astype(float), self.fronts[1].astype(float)
+        return (n**3 - (n - k) ** 3) / 3, float(k @ (n - k / 2))
+
 
 def create_layout(
     groups: Mapping[int, Sequence[Group]], sizes: Mapping[Group, int], earlier: Layout | None

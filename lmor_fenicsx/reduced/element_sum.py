@@ -1,6 +1,6 @@
 """A matrix kept as a sum of small dense ones, as a finite element code has it before assembly."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -24,6 +24,7 @@ class Elements:
     Attributes:
         layout: As given.
         addresses: (elements, terms) of the matrices; 0 where there is none.
+        terms: As given.
         is_real: Whether all of them are.
     """
 
@@ -38,7 +39,7 @@ class Elements:
                     table[:, row, term] = _address(matrix), len(matrix), matrix.dtype.kind == "c"
         self.addresses, self._strides, self._complex = table[0], table[1], table[2].astype(np.int8)
         self.is_real = not self._complex.any()
-        self._terms = dict(terms)
+        self.terms = dict(terms)
 
     @cached_property
     def handle(self) -> Any:
@@ -62,7 +63,7 @@ class Elements:
         """Each matrix, after its element's part of `layout.rows`, those rows, and its term."""
         found, ends = [], self.layout.starts.tolist()
         for label, start, end in zip(self.layout.tree.groups, ends, ends[1:], strict=False):
-            for term, matrix in enumerate(self._terms.get(label, ())):
+            for term, matrix in enumerate(self.terms.get(label, ())):
                 if matrix is not None:
                     own, size = slice(start, end), end - start
                     found.append((own, self.layout.rows[own], term, matrix[:size, :size]))
@@ -92,6 +93,23 @@ class ElementSum:
         check(kernels().multiply_elements(dtype.kind == "c", self.elements.handle, *arguments))
         return result.T
 
+    def part(self, labels: Collection[int]) -> "ElementSum":
+        """The sum of some of the elements."""
+        terms = {label: self.elements.terms[label] for label in labels}
+        return self._with(self.elements.layout, terms)
+
+    def restricted(self, labels: Collection[int], layout: Layout, kept: Array) -> "ElementSum":
+        """The matrix on a mask of the unknowns, which have this layout and only these elements."""
+        terms = {}
+        for label in labels:
+            own = np.flatnonzero(kept[self.elements.layout.places[label]])
+            matrices = self.elements.terms[label]
+            terms[label] = tuple(None if m is None else m[own].take(own, axis=1) for m in matrices)
+        return self._with(layout, terms)
+
+    def _with(self, layout: Layout, terms: Mapping[int, Terms]) -> "ElementSum":
+        return ElementSum(Elements(layout, terms, len(self.weights)), tuple(self.weights))
+
     def diagonal(self) -> Array:
         """(size,) the diagonal."""
         return self.elements.diagonals @ self.weights
@@ -108,14 +126,25 @@ class ElementSum:
         return scipy.sparse.csr_array((data, (rows, columns)), shape=self.shape)
 
 
+def changed_elements(new: ElementSum, old: ElementSum) -> Array:
+    """A mask of the elements in which two sums on one tree differ."""
+    now, before = new.elements, old.elements
+    weighted = (now.addresses > 0) & (old.weights != new.weights)
+    differs = ((before.addresses != now.addresses) | weighted).any(axis=1)
+    return differs | (np.diff(before.layout.starts) != np.diff(now.layout.starts))
+
+
 class UpdatedFactors:
     """Factorizes one sum after another, and redoes only the fronts above elements that differ.
 
     MUMPS cannot update its factors.
+
+    Attributes:
+        last: The matrix whose factors are held, whether it is definite, and the solve with it.
     """
 
     def __init__(self) -> None:
-        self._last: tuple[ElementSum, bool] | None = None
+        self.last: tuple[ElementSum, bool, Solve] | None = None
         self._arrays: list[Array] = []
         self._addresses = self._lengths = np.zeros(0, np.int64)
         self.refactorized = 0
@@ -131,7 +160,7 @@ class UpdatedFactors:
         """
         layout, dtype = matrix.elements.layout, matrix.weights.dtype
         starts, widths, rows = layout.fronts
-        stale, self._last = self._stale(matrix, definite), None
+        stale, self.last = self.stale(matrix, definite), None
         self.refactorized = int(stale.sum())
         heights, doubles = np.diff(starts), dtype.itemsize // 8
         self._allocate(doubles * heights * (heights if definite else heights + widths))
@@ -153,7 +182,7 @@ class UpdatedFactors:
             pointer(stale),
         )
         check(status)
-        self._last, arrays = (matrix, definite), list(self._arrays)
+        arrays = list(self._arrays)
 
         def solve(rhs: Array, _kept: object = arrays) -> Array:
             values = np.array(rhs, np.result_type(rhs, dtype), order="C")
@@ -162,34 +191,36 @@ class UpdatedFactors:
                 raise np.linalg.LinAlgError("the matrix is singular")
             return values
 
+        self.last = matrix, definite, solve
         return solve
 
-    def _stale(self, matrix: ElementSum, definite: bool) -> Array:
+    def stale(self, matrix: ElementSum, definite: bool) -> Array:
         """A mask of the fronts that the last factors do not serve."""
-        new = matrix.elements
-        tree = new.layout.tree
-        last, was_definite = self._last or (matrix, not definite)
-        old, same_type = last.elements, last.weights.dtype == matrix.weights.dtype
-        if old.layout.tree is not tree or was_definite != definite or not same_type:
+        tree = matrix.elements.layout.tree
+        last, was_definite, _ = self.last or (matrix, not definite, None)
+        same_type = last.weights.dtype == matrix.weights.dtype
+        if last.elements.layout.tree is not tree or was_definite != definite or not same_type:
             return np.ones(len(tree.parents), np.int8)
-        differs = (old.addresses != new.addresses) | (new.addresses > 0) & (
-            last.weights != matrix.weights
-        )
-        changed = differs.any(axis=1) | (np.diff(old.layout.starts) != np.diff(new.layout.starts))
-        stale = np.append(changed, False)[tree.elements].astype(np.int8)
+        stale = np.append(changed_elements(matrix, last), False)[tree.elements].astype(np.int8)
         fronts: Array = np.flatnonzero(stale)
         while len(fronts := tree.parents[fronts][tree.parents[fronts] >= 0]):
             stale[fronts] = 1
         return stale
 
     def _allocate(self, lengths: Array) -> None:
-        """Give each front an array of so many doubles. Only stale ones can have another length."""
+        """Give each front room for so many doubles. Only stale ones can need another length.
+
+        An array stays while it is not far too long, since new memory costs a page fault every
+        4 kB. The spare end of a new one costs nothing until it is used.
+        """
         known, self._lengths = self._lengths, np.zeros(0, np.int64)  # in case of an interrupt
         if len(known) != len(lengths):
             self._arrays = [np.empty(0)] * len(lengths)
             self._addresses, known = np.zeros(len(lengths), np.int64), np.full(len(lengths), -1)
         for front in np.flatnonzero(lengths != known).tolist():
-            self._arrays[front] = np.empty(lengths[front] + 1)
+            if lengths[front] < len(self._arrays[front]) <= 4 * lengths[front]:
+                continue
+            self._arrays[front] = np.empty(3 * lengths[front] // 2 + 1)
             self._addresses[front] = _address(self._arrays[front])
         self._lengths = lengths
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import cache
 from typing import Any, Protocol
 
 from mpi4py import MPI
@@ -14,7 +15,20 @@ from lmor_fenicsx.linalg.factorization import Factorizer, Solve
 from lmor_fenicsx.linalg.mumps import COMPLEX_BUILD, Mumps
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.reduced.element_sum import Elements, ElementSum, UpdatedFactors
+from lmor_fenicsx.reduced.local_update import LocalUpdate
 from lmor_fenicsx.runtime.exchange import exchange, summed
+
+LEAST_UPDATED = 2e9
+"""A factorization of fewer operations is done before a `LocalUpdate` has been set up."""
+
+SOLVE_COST, COLUMN_COST = 170, 35
+"""Such an update's solve takes as long as so many operations for each entry of the factor.
+
+The second figure comes on top for each column. Substitutions wait for memory, and fronts do not.
+"""
+
+INNER_COST = 6
+"""Its inner factor is paid for again at each edit, so that an operation there counts more."""
 
 
 class SumSolver(Protocol):
@@ -23,8 +37,13 @@ class SumSolver(Protocol):
     def sum(self, elements: Elements, weights: Weights) -> ElementSum:
         """One combination of the terms."""
 
-    def factorized(self, matrix: ElementSum, definite: bool, scale: Array) -> Any:
-        """A context manager that gives a backward stable solve, for that scale of round-off."""
+    def factorized(
+        self, matrix: ElementSum, definite: bool, scale: Array, rough: bool = False
+    ) -> Any:
+        """A context manager that gives a backward stable solve, for that scale of round-off.
+
+        If `rough`, it may give an operator that is a little above the inverse.
+        """
 
     def adjoint_factorized(self, matrix: ElementSum) -> Any:
         """A context manager that gives a solve with the conjugate transpose."""
@@ -41,15 +60,59 @@ class TreeSolver:
     def __init__(self, factorizer: Factorizer, assembled: bool = False) -> None:
         self._factorizer, self._assembled = factorizer, assembled
         self._factors = UpdatedFactors()
+        self._update: LocalUpdate | None = None
+        self._budget = 0.0
 
     def sum(self, elements: Elements, weights: Weights) -> ElementSum:
         """One combination of the terms."""
         return ElementSum(elements, weights)
 
     @contextmanager
-    def factorized(self, matrix: ElementSum, definite: bool, scale: Array) -> Iterator[Solve]:
-        """A backward stable solve. `scale` (size,) is that of the matrix' round-off."""
-        solve = None
+    def factorized(
+        self, matrix: ElementSum, definite: bool, scale: Array, rough: bool = False
+    ) -> Iterator[Solve]:
+        """A backward stable solve. `scale` (size,) is that of the matrix' round-off.
+
+        Where that is cheaper, the last factors stay and a `LocalUpdate` solves. The matrix is
+        factorized after all once the update fails, or has cost as much as that would.
+        """
+        with ExitStack() as resources:
+            direct = cache(lambda: resources.enter_context(self._direct(matrix, definite, scale)))
+            if not definite or (update := self._updated(matrix, scale)) is None:
+                yield direct()
+                return
+
+            def solve(rhs: Array) -> Array:
+                self._budget -= 0 if rough else _solve_cost(matrix, rhs.shape[1])
+                found = None
+                if self._update is update and self._budget >= 0:
+                    found = update.rough_solve(rhs) if rough else update.solve(rhs)
+                return direct()(rhs) if found is None else found
+
+            yield solve
+
+    def _updated(self, matrix: ElementSum, scale: Array) -> LocalUpdate | None:
+        """An update from the last factors to a definite matrix, if that promises to pay."""
+        if (known := self._update) is not None:
+            same = known.matrix.elements is matrix.elements
+            if same and np.array_equal(known.matrix.weights, matrix.weights):
+                return known
+        layout, last, self._update = matrix.elements.layout, self._factors.last, None
+        if last is None or layout.costs[0].sum() < LEAST_UPDATED:
+            return None
+        stale = self._factors.stale(matrix, True) > 0
+        self._budget = float(layout.costs[0][stale].sum())
+        spare = 0.6 * self._budget - _solve_cost(matrix, 1)
+        if stale.all() or self._budget < LEAST_UPDATED or spare <= 0:
+            return None
+        update = LocalUpdate(matrix, last[0], last[2], scale)
+        if INNER_COST * update.inner.costs[0].sum() < spare:
+            self._update = update
+        return self._update
+
+    @contextmanager
+    def _direct(self, matrix: ElementSum, definite: bool, scale: Array) -> Iterator[Solve]:
+        solve, self._update = None, None
         with suppress(np.linalg.LinAlgError):
             if not self._assembled:
                 solve = self._factors.factorize(matrix, definite)
@@ -93,7 +156,9 @@ class DistributedSolver:
         """One combination of the terms."""
         return DistributedSum(elements, weights, self._comm)
 
-    def factorized(self, matrix: ElementSum, definite: bool, scale: Array) -> Any:
+    def factorized(
+        self, matrix: ElementSum, definite: bool, scale: Array, rough: bool = False
+    ) -> Any:
         """A context manager that gives the solve."""
         return self._factorized(matrix.tocsr(), definite)
 
@@ -147,6 +212,10 @@ def inf_sup(
             vectors = vectors / np.sqrt(np.abs(column_products(vectors, product @ vectors)))
             vectors = solve(product @ back(product @ vectors))
     return float(np.abs(column_products(vectors, product @ vectors)).max() ** -0.25)
+
+
+def _solve_cost(matrix: ElementSum, columns: int) -> float:
+    return (SOLVE_COST + COLUMN_COST * columns) * matrix.elements.layout.costs[1]
 
 
 def _stabilized(matrix: ElementSum, solve: Solve, scale: Array) -> Solve | None:

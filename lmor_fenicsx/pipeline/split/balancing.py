@@ -175,17 +175,21 @@ class Balancing:
 
     def magnitudes(self) -> Array:
         """(reduced functions,) their squared norms in the scale of round-off."""
+        return self._magnitudes
+
+    @cached_property
+    def _magnitudes(self) -> Array:
         return self._gathered(lambda block, scale, _: scale * block.magnitudes[:, None], 1)[:, 0]
 
     @contextmanager
-    def coarse(self) -> Iterator[Solve]:
-        """The solve with `Bᴴ S B`."""
-        matrix = self._solver.sum(self._elements, self.reference)
+    def coarse(self, rough: bool = False) -> Iterator[Solve]:
+        """The solve with `Bᴴ S B`. A `rough` one may come out a little too large."""
+        matrix, scale = self._solver.sum(self._elements, self.reference), self.magnitudes()
         try:
             with ExitStack() as resources:
                 with self._subdomains.context.tally.phase("reduced"):
                     solve = resources.enter_context(
-                        self._solver.factorized(matrix, True, np.zeros(0))
+                        self._solver.factorized(matrix, True, scale, rough)
                     )
                 yield solve
         except np.linalg.LinAlgError as error:

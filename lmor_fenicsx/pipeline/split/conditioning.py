@@ -42,7 +42,7 @@ def estimate_condition(subdomains: Subdomains, balancing: Balancing, sharp: bool
     local, shift = max(each.condition for each in neumann), max(each.shift for each in neumann)
     if balancing.skeleton.size == 0:
         return Condition(interiors, True, shift)
-    with balancing.coarse() as coarse:
+    with balancing.coarse(rough=not sharp) as coarse:
         reduced, mode = _worst_mode(coarse, balancing.magnitudes())
         if not sharp:
             return Condition(CAUTION * (reduced + local) + interiors, False, shift)
