@@ -127,6 +127,7 @@ enum { NARROW_FRONT = 24 };
 #define CONJ(value) (value)
 #define BLAS(which) routines[0][which]
 #include "fronts.h"
+#include "substitution.h"
 #undef T
 #undef NAME
 #undef CONJ
@@ -137,6 +138,7 @@ enum { NARROW_FRONT = 24 };
 #define CONJ(value) conj(value)
 #define BLAS(which) routines[1][which]
 #include "fronts.h"
+#include "substitution.h"
 
 #define EITHER(name, ...) (is_complex ? name##_complex(__VA_ARGS__) : name##_real(__VA_ARGS__))
 
