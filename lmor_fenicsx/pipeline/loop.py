@@ -134,7 +134,7 @@ class Solver:
         if method.update(requests, tol):
             self._met = {}
         answers: dict[int, Answer] = {}
-        for turn in _turns(len(requests), method.scouts):
+        for turn in _turns(len(requests), self._scouts(requests, tol)):
             while pending := {k: requests[k] for k in turn if k not in answers}:
                 method.prepare(training, next(iter(pending.values())))
                 attempts, goal = method.attempt(pending), method.goal(tol)
@@ -169,6 +169,15 @@ class Solver:
                 size, error = len(attempt.coefficients) - 1, attempt.accuracy.error
                 logger.debug("enriched to %d unknowns, error %.2e", size, error)
         return attempt, len(history) - 1
+
+    def _scouts(self, requests: Sequence[Request], tol: float) -> int:
+        """None are needed where the spaces have served a long sweep around these requests."""
+        served = np.abs([request.weights for request, (met, _) in self._met.items() if met <= tol])
+        if not requests or len(served) <= 3 * self.method.scouts:
+            return self.method.scouts
+        wanted = np.abs([request.weights for request in requests])
+        within = ((served.min(axis=0) <= wanted) & (wanted <= served.max(axis=0))).all()
+        return 0 if within else self.method.scouts
 
     def _answers(
         self,
