@@ -1,5 +1,5 @@
 // Products with real matrices of many rows and few columns. Each array comes with the distance
-// between its rows, and is read once, in blocks that stay in the cache.
+// between its rows.
 
 #include <math.h>
 #include <stdint.h>

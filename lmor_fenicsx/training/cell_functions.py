@@ -31,7 +31,7 @@ class CellFunctions:
     Attributes:
         functions: (n, m) on all its unknowns: those of the entities, the cell's, and the lift.
         names: Identify them: the entities' by their shared values.
-        content_hashes: Of each. The same shared values can have another extension in a later space.
+        content_hashes: Identify their values, since a later space may extend the same ones anew.
         matrices: (m, m) for each term; None where it is zero.
         magnitudes: (m, terms) their squared norms in the scale of round-off.
         cells: How many are cell functions.
@@ -163,17 +163,18 @@ def _search(
         count = 0 if own is base else len(scales)
         matrix, shifts = local.matrix(energy), local.slack * local.scale(energy)
         gram = _extension_energies(matrix, shifts, own[:, :count], n if weights == energy else 0)
-        inside, differences = (
-            with_diagonal(matrix, shifts)[:n, :n],
-            own[:n, :count] - base[:n, :count],
-        )
+        inside = with_diagonal(matrix, shifts)[:n, :n]
+        differences = own[:n, :count] - base[:n, :count]
         sets.append(create_snapshots(inside, gram, scales[:count], differences, particular))
     tol = EXACT if len(sets) == 1 and anchor == norm else tol
     return base, greedy(sets, product[:n, :n], known, tol)
 
 
 def _extension_energies(matrix: Any, shifts: Array, functions: Array, solved: int) -> Array:
-    """The Gram matrix of functions that solve the first equations, made definite by the shifts."""
+    """The functions' Gram matrix, made definite by the shifts (n,).
+
+    The matrix maps them to zero on its first `solved` rows, so only the others are needed.
+    """
     if solved:
         gram = hermitian_product(functions[solved:], sparse_times(matrix[solved:], functions))
     else:
