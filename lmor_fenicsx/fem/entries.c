@@ -18,13 +18,16 @@ void add_cell_matrices(int size, int d, const int32_t *dofs, const int32_t *star
                        const int32_t *indptr, const int32_t *indices, double *values,
                        int32_t *work);
 void add_cell_scales(int count, int d, const int32_t *dofs, int width, const double *tensors,
-                     double *scales);
+                     const int32_t *groups, double *scales);
 void add_cell_vectors(int64_t count, const int32_t *dofs, int width, const double *tensors,
                       double *vector);
 int check_hermitian_entries(int size, const int32_t *indptr, const int32_t *indices, int width,
                             const double *values, const double *bounds, const uint8_t *used,
                             int32_t *work);
 // END EXPORTS
+
+// A row's scale is at least this share of the largest entry between two unknowns of its group.
+#define LEAST_SCALE 0.25
 
 // Calls a loop with d as a constant for the lowest-order elements, so that it is unrolled.
 #define UNROLLED(loop, count, d, ...)              \
@@ -117,30 +120,36 @@ void add_cell_matrices(int size, int d, const int32_t *dofs, const int32_t *star
 
 static inline __attribute__((always_inline)) void
 add_scales(int count, int d, const int32_t *dofs, int width,
-           const double *tensors, double *restrict scales) {
-    double roots[d], inverses[d], sums[d];
+           const double *tensors, const int32_t *groups, double *restrict scales) {
+    double roots[d], inverses[d], sums[d], couplings[d];
     for (int cell = 0; cell < count; cell++, dofs += d, tensors += (int64_t)d * d * width) {
 #define SIZE(i, j) \
     modulus(tensors[((i) * d + (j)) * width], width == 1 ? 0 : tensors[((i) * d + (j)) * 2 + 1])
         for (int i = 0; i < d; i++) {
             roots[i] = sqrt(SIZE(i, i));
             inverses[i] = roots[i] > 0 ? 1 / roots[i] : 0;
+            couplings[i] = 0;
         }
         int definite = 1;
         for (int i = 0; i < d; i++) {
-            double sum = 0;
+            double sum = 0, largest = couplings[groups[i]];
             for (int j = 0; j < d; j++) {
                 double entry = SIZE(i, j);
                 definite &= entry <= 2 * roots[i] * roots[j];
                 sum += (entry + SIZE(j, i)) * inverses[j];
+                if (j != i && groups[j] == groups[i] && entry > largest) largest = entry;
             }
+            couplings[groups[i]] = largest;
             sums[i] = sum * roots[i];
         }
         for (int i = 0; i < d && !definite; i++) {
             sums[i] = 0;
             for (int j = 0; j < d; j++) sums[i] += SIZE(i, j) + SIZE(j, i);
         }
-        for (int i = 0; i < d; i++) scales[dofs[i]] += sums[i] / 2;
+        for (int i = 0; i < d; i++) {
+            double own = sums[i] / 2, least = LEAST_SCALE * couplings[groups[i]];
+            scales[dofs[i]] += own > 0 && own < least ? least : own;
+        }
 #undef SIZE
     }
 }
@@ -148,10 +157,15 @@ add_scales(int count, int d, const int32_t *dofs, int width,
 // For any p > 0, 2 |x_i x_j| <= |x_i|² p_j / p_i + |x_j|² p_i / p_j. So |x|ᵀ |A| |x| is at most
 // Σ_i s_i |x_i|², with s_i = Σ_j (|A_ij| + |A_ji|) / 2 · p_j / p_i. Where A looks semi-definite,
 // p = 1 / √|diag A| keeps s_i near A_ii however the unknowns are scaled; elsewhere p = 1.
+//
+// A kernel adds up the same products of the Jacobian for all unknowns of a group, so a row that is
+// small by cancellation has the round-off of the large ones. Hence s_i has a floor, unless the row
+// is zero. The floor leaves out the diagonal, where a lumped penalty stands with no effect on the
+// other rows. `groups` (d,) has numbers below d.
 void add_cell_scales(int count, int d, const int32_t *dofs, int width, const double *tensors,
-                     double *scales) {
-    if (width == 2) add_scales(count, d, dofs, 2, tensors, scales);
-    else UNROLLED(add_scales, count, d, dofs, 1, tensors, scales);
+                     const int32_t *groups, double *scales) {
+    if (width == 2) add_scales(count, d, dofs, 2, tensors, groups, scales);
+    else UNROLLED(add_scales, count, d, dofs, 1, tensors, groups, scales);
 }
 
 // Here `count` is the number of all the cells' entries.

@@ -46,8 +46,13 @@ class Entries:
         return bool(_C.check_hermitian_entries(len(used), *csr, bounds, used, work))
 
 
-def sum_matrices(size: int, terms: int, cells: Array, batches: Iterable[Batch]) -> Entries:
-    """Add up cell matrices on the pattern of `cells` (cells, d), which must hold the batches'."""
+def sum_matrices(
+    size: int, terms: int, cells: Array, groups: Array, batches: Iterable[Batch]
+) -> Entries:
+    """Add up cell matrices on the pattern of `cells` (cells, d), which must hold the batches'.
+
+    `groups` (d,) int32 numbers the sets of a cell's unknowns whose rows share their round-off.
+    """
     indptr, work = np.empty(size + 1, np.int32), np.empty(size, np.int32)
     unsorted = np.empty(size + cells.size * cells.shape[1], np.int32)
     all_by_row = _by_row(size, cells)
@@ -62,7 +67,7 @@ def sum_matrices(size: int, terms: int, cells: Array, batches: Iterable[Batch]) 
         given = _width(total), tensors.astype(total.dtype, copy=False)
         by_row = all_by_row if dofs is cells else _by_row(size, dofs)
         _C.add_cell_matrices(*by_row, *given, indptr, indices, total, work)
-        _C.add_cell_scales(*dofs.shape, dofs, *given, scales[term])
+        _C.add_cell_scales(*dofs.shape, dofs, *given, groups, scales[term])
     return Entries(indptr, indices, values, scales)
 
 

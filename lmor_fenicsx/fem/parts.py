@@ -11,6 +11,7 @@ import ufl
 from lmor_fenicsx.fem.entries import Batch, Entries, merge_entries, sum_matrices, sum_vectors
 from lmor_fenicsx.fem.kernels import Kernel
 from lmor_fenicsx.fem.pieces import Pieces
+from lmor_fenicsx.fem.positions import round_off_groups
 from lmor_fenicsx.linalg.dense import EPS, Array
 
 _BATCH = 2**17
@@ -74,7 +75,8 @@ class Pending:
         batches = self._batches(places, cells, max(_BATCH, 16 * size))
         if self.rank == 1:
             return sum_vectors(size, self.terms, batches)
-        return sum_matrices(size, self.terms, cells, batches)
+        groups = round_off_groups(self.pieces.space.ufl_element())
+        return sum_matrices(size, self.terms, cells, groups, batches)
 
     def _batches(self, places: Array, all_cells: Array, entries: int) -> Iterator[Batch]:
         pieces = self.pieces
@@ -140,7 +142,9 @@ def on_interior_facets(
     if len(integrals[0].kernel.shape) == 1:
         return Assembled(pieces.global_ids(dofs), sum_vectors(len(dofs), terms, batches))
     facets = np.concatenate([rows for _, rows, _ in batches])
-    return Assembled(pieces.global_ids(dofs), sum_matrices(len(dofs), terms, facets, batches))
+    groups = np.tile(round_off_groups(pieces.space.ufl_element()), 2)
+    sums = sum_matrices(len(dofs), terms, facets, groups, batches)
+    return Assembled(pieces.global_ids(dofs), sums)
 
 
 def _clear_noise(pieces: Pieces, tensors: Array) -> None:

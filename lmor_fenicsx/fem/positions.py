@@ -4,6 +4,7 @@ Local unknowns are ordered by these positions, so that no local result depends o
 numbers or distributes a mesh.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import basix
@@ -49,6 +50,20 @@ class Positions:
             points,
         )
         return points, self._kinds[local]
+
+
+@lru_cache(maxsize=16)
+def round_off_groups(element: Any) -> Array:
+    """(d,) int32 numbers the sets of a cell's unknowns whose rows share their round-off.
+
+    They are the unknowns of one kind, since other components may have other units. Off simplices,
+    an unknown that is no point value stands alone: its row is small or large with its edge's or
+    face's direction, and not by cancellation.
+    """
+    kinds = _reference(element)[1]
+    if not element.cell.is_simplex:
+        kinds = np.where(kinds < 0, -1 - np.arange(len(kinds)), kinds)
+    return np.unique(kinds, return_inverse=True)[1].astype(np.int32)
 
 
 def _reference(element: Any) -> tuple[Array, Array]:
