@@ -97,7 +97,9 @@ def assess(
     elif solution.stability is not None:  # errors are measured in a product
         # Where round-off swamps the reduced system, its constant contradicts nothing.
         trusted = rounding.sensitivity * solution.magnitude <= solution.stability * solution.norm
-        if coercivity is not None and trusted and coercivity > solution.stability * (1 + 1e-6):
+        # Round-off changes the operator and the product each by up to the growth's square.
+        most = solution.stability * (1 + 1e-6) * rounding.growth**4
+        if coercivity is not None and trusted and coercivity > most:
             raise LmorError(
                 f"The option coercivity gives {coercivity:.6g}, but the problem's constant is at "
                 f"most {solution.stability:.6g}. Pass a lower bound."
