@@ -88,6 +88,14 @@ def singular(condition: float) -> LmorError:
     )
 
 
+def _can_be_squared(magnitude: float, weights: Weights) -> bool:
+    """Whether the squares of a norm and of its round-off stay within the range of doubles.
+
+    Local squares are formed without the thetas, so a large theta brings them nearer to underflow.
+    """
+    return bool(1e-140 * np.sqrt(max(1.0, *map(abs, weights))) < magnitude < 1e145)
+
+
 class ReducedSystem:
     """The subdomains' reduced models added up, term by term.
 
@@ -158,7 +166,7 @@ class ReducedSystem:
             definite: Whether the operator is an energy.
             waves: Whether to look for resonant modes.
             further: (size, k) the loads of dual problems: those that follow the terms of `L`.
-            estimate_condition: False if the caller has an estimate that sees more.
+            estimate_condition: False if the caller has an estimate that sees more, and judges it.
         """
         matrix, rhs = solver.sum(self.elements, weights), self.rhs(weights, load_weights)
         columns = rhs if further is None else np.hstack([rhs, further])
@@ -183,7 +191,7 @@ class ReducedSystem:
                     stability = inf_sup(solver, matrix, solve, hermitian, product)
         except np.linalg.LinAlgError:
             condition = np.inf
-        if not condition < SINGULAR:
+        if not condition < (SINGULAR if estimate_condition or waves else np.inf):
             raise singular(condition)
 
         duals = []
@@ -194,14 +202,14 @@ class ReducedSystem:
             z = solution[:, k]
             squares = abs(np.vdot(z, columns[:, k])), scales[:-1] @ abs(z) ** 2
             sizes = np.sqrt([squares[0] + energy_inside, squares[1] + magnitude_inside]).tolist()
-            if columns[:, k].any() and not 1e-120 < sizes[1] < 1e120:  # its squares are lost
+            if columns[:, k].any() and not _can_be_squared(sizes[1], weights):
                 sizes = [np.inf, np.inf]
             duals.append((np.append(z, 0.0), sizes[0], sizes[1]))
         coefficients = np.append(solution[:, 0], 1.0)
         with np.errstate(over="ignore", invalid="ignore"):
             values, energy_inside, magnitude_inside = self._in_bubbles(weights, load_weights)
             magnitude = float(np.sqrt(scales @ np.abs(coefficients) ** 2 + magnitude_inside))
-        if (rhs.any() or scales[-1] or np.any(values)) and not 1e-120 < magnitude < 1e120:
+        if (rhs.any() or scales[-1] or np.any(values)) and not _can_be_squared(magnitude, weights):
             raise LmorError(
                 "The solution's energy is outside the range of floating point numbers; "
                 "rescale the loads and boundary values."
