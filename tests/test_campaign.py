@@ -13,7 +13,7 @@ from dolfinx import fem, mesh
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "benchmarks"))
 
-from campaign import Truth, judge, plain_solution, run_cases
+from campaign import Truth, judge, plain_solution, run_case, run_cases
 from cases import FAMILIES, Case
 from exact import Assembler, Cells, Unreliable
 
@@ -36,6 +36,21 @@ def test_every_claim_holds(family):
     records = list(itertools.islice(run_cases(0, [family]), 25))
     assert [str(record) for record in records if record.verdict.faults] == []
     assert sum(record.verdict.outcome == "certified" for record in records) > 12
+
+
+@pytest.mark.parametrize(
+    ("seed", "number", "solve"),
+    [
+        pytest.param(2, 101, 0, id="a cell's row that is all round-off"),
+        pytest.param(2, 415, 0, id="a norm whose square is near the end of the doubles"),
+        pytest.param(1, 188, 0, id="an interior with a condition number of 1e14"),
+        pytest.param(1, 255, 2, id="a true coercivity that round-off seems to contradict"),
+    ],
+)
+def test_a_hard_case_is_answered(seed, number, solve):
+    records = run_case(Case(seed, number).build(), number)
+    verdict = next(itertools.islice(records, solve, None)).verdict
+    assert verdict.outcome in ("certified", "uncertified") and verdict.faults == []
 
 
 @pytest.mark.parametrize(
