@@ -53,6 +53,11 @@ def test_a_hard_case_is_answered(seed, number, solve):
     assert verdict.outcome in ("certified", "uncertified") and verdict.faults == []
 
 
+def test_a_field_is_enriched_where_round_off_keeps_the_bound_from_showing_it():
+    *_, record = itertools.islice(run_case(Case(1, 13).build(), 13), 3)
+    assert record.verdict.bound > 1 and record.verdict.error < 1e-3
+
+
 @pytest.mark.parametrize(
     "family", [pytest.param(f, marks=[] if f in QUICK else pytest.mark.slow) for f in FAMILIES]
 )

@@ -20,7 +20,7 @@ class Accuracy:
     Attributes:
         error: The relative error; infinite if the bound exceeds the solution's norm.
         floor: The part of it that round-off alone accounts for.
-        exhausted: Whether the rest is so much smaller that enrichment cannot help.
+        exhausted: Whether the rest is so much smaller that enrichment cannot lower `error`.
         proven: Whether no estimated stability constant and no Gram matrix went in.
         vanishing: Whether the solution's norm is lost in round-off, as a constant's energy is.
             The error is then relative to the size of its values.

@@ -24,6 +24,9 @@ PATIENCE, WAVE_PATIENCE = 6, 30
 AIM = 0.5
 """A step marks enough for this share of `tol`, so that the next edit need not take another."""
 
+PATIENCE_AT_FLOOR = 2
+"""The patience where the bound is mostly round-off, and can no longer meet the goal."""
+
 
 @dataclass(frozen=True)
 class Request:
@@ -125,6 +128,8 @@ class Solver:
         self._steps = 0
         # Since the last edit: each request's tolerance, and the count of steps when it last held.
         self._met: dict[Request, tuple[float, int]] = {}
+        # Since the last edit: the requests whose residual has stopped falling below the floor.
+        self._spent: set[Request] = set()
 
     def solve(
         self, training: TrainingSets, requests: Sequence[Request], tol: float
@@ -132,7 +137,7 @@ class Solver:
         """Answer the requests to a relative error of `tol`, where that can be had. Collective."""
         method = self.method
         if method.update(requests, tol):
-            self._met = {}
+            self._met, self._spent = {}, set()
         answers: dict[int, Answer] = {}
         for turn in _turns(len(requests), self._scouts(requests, tol)):
             while pending := {k: requests[k] for k in turn if k not in answers}:
@@ -157,9 +162,14 @@ class Solver:
         context, method, options = self._context, self.method, self._context.options
         history, aim = [attempt.bound.total], min(goal, AIM * tol)
         while attempt.accuracy.error > goal and len(history) <= options.max_enrichments:
-            hopeless = attempt.accuracy.exhausted and attempt.accuracy.floor > goal
-            if hopeless or _has_stalled(history, method.patience):
+            if _has_stalled(history, method.patience):
                 break
+            if attempt.accuracy.exhausted and attempt.accuracy.floor > goal:
+                # The floor is a worst case, so the field still gains as long as its residual falls.
+                if _has_stalled(history, PATIENCE_AT_FLOOR):
+                    self._spent.add(request)
+                if request in self._spent or history[-1] <= goal * attempt.accuracy.scale:
+                    break
             fraction = options.marking or fraction_to_reach(aim, attempt.accuracy.error)
             method.enrich(request, attempt, doerfler(attempt.bound.squares, fraction))
             self._steps += 1
