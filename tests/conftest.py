@@ -17,6 +17,8 @@ ROOT = Path(__file__).resolve().parents[1]
 
 # Ahead of NumPy's import. BLAS threads would only fight the other worker for its core.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+# A rank of MPICH that waits would otherwise spin on the core that its peer needs.
+os.environ["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"
 
 # Taken before MPI starts in this process, which may leave variables that mislead a new mpirun.
 ENVIRONMENT = dict(os.environ)
@@ -59,8 +61,6 @@ def _mpirun(ranks, script, *args, timeout=180, env=None, cwd=None):
         # Tests start more ranks than a small machine has cores, which Open MPI must be told.
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-        # A rank of MPICH that waits would otherwise spin on the core that its peer needs.
-        "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
         **{name: str(value) for name, value in (env or {}).items()},
     }
     # Under `-m mpi4py` an exception on one rank aborts the others instead of leaving them waiting.
