@@ -140,6 +140,9 @@ class Solver:
             self._met, self._spent = {}, set()
         answers: dict[int, Answer] = {}
         for turn in _turns(len(requests), self._scouts(requests, tol)):
+            # A scout from before an enrichment is to be checked again, which is cheaper in a batch.
+            stale = {request for request, (_, when) in self._met.items() if when < self._steps}
+            answers = {k: a for k, a in answers.items() if a.steps or requests[k] not in stale}
             while pending := {k: requests[k] for k in turn if k not in answers}:
                 method.prepare(training, next(iter(pending.values())))
                 attempts, goal = method.attempt(pending), method.goal(tol)
