@@ -45,6 +45,7 @@ def test_every_claim_holds(family):
         pytest.param(2, 415, 0, id="a norm whose square is near the end of the doubles"),
         pytest.param(1, 188, 0, id="an interior with a condition number of 1e14"),
         pytest.param(1, 255, 2, id="a true coercivity that round-off seems to contradict"),
+        pytest.param(1, 330, 0, id="a slender part that turns about a short interface"),
     ],
 )
 def test_a_hard_case_is_answered(seed, number, solve):

@@ -2,6 +2,8 @@
 
 import warnings
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
@@ -290,3 +292,18 @@ def test_an_output_whose_square_underflows_claims_nothing_false():
     outputs = {"plain": mean, "tiny": fem.Constant(model.V.mesh, scalar(1e-170)) * mean}
     errors = model.problem((3, 3), outputs=outputs).solve(tol=0.1).output_errors
     assert errors["tiny"] >= 0.99e-170 * errors["plain"] > 0
+
+
+@pytest.mark.parametrize("local_solver", ["dense", "sparse"])
+def test_a_slender_beam(local_solver):
+    """One short interface holds its free half. Its bound must not hang on how round-off falls."""
+    domain = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [1, 0.01]], [16, 3])
+    model, solutions = elasticity(domain, degree=2), []
+    for factor in (1.0, 1.3, 1.7, 2.9):
+        model.a, model.L = ([(factor, terms[0][1])] for terms in (model.a, model.L))
+        model.sigma.x.array[:] *= 1 + 2e-16 * np.sign(noise(midpoints(model.sigma), factor) - 0.5)
+        problem = model.problem((2, 1), options=lmor.Options(local_solver=local_solver))
+        solutions.append(problem.solve(tol=1e-2))
+    errors = [solution.error for solution in solutions]
+    assert all(solution.certified for solution in solutions) and max(errors) < 2 * min(errors)
+    assert model.true_error(solutions[-1]) <= 2 * errors[-1]

@@ -17,10 +17,10 @@ from lmor_fenicsx.runtime.records import record
 
 _PROBES = 8
 _LEVERAGE = 30
-"""A mode of low energy is taken to have at most this mean square inside, for 1 on the boundary.
+"""The diagonal masses allow for at most this mean square inside, for 1 on the boundary.
 
-Rough boundary values can have far larger extensions, as in a nearly incompressible body, and a
-diagonal would charge that to the smooth ones too.
+Some boundary values have far larger extensions, as in a nearly incompressible or a slender body.
+A diagonal would charge that to all the others too, so it is left to the levers.
 """
 
 
@@ -67,6 +67,8 @@ class Substructure:
         schur: (shared, shared) the Schur complement; None without a `factor`.
         masses: (shared,) the scale of round-off in the Schur complement. It takes in the
             interior's, since a function on the shared unknowns stands for its extension.
+        levers: (shared, k) where a diagonal cannot hold that scale, it is `diag(masses) + R Rᴴ` for
+            these columns `R`. As a rule there are none.
         condition: The interior's scaled condition number.
         definite: Whether the matrix is Hermitian, and positive definite in the interior.
     """
@@ -74,6 +76,7 @@ class Substructure:
     factor: Factor | None
     schur: Array | None
     masses: Array
+    levers: Array
     condition: float
     definite: bool
 
@@ -106,7 +109,7 @@ def create_substructure(
     condition = inverse_norm(lambda f: solve_interior(local, interior, f), scale[:n], steps=2)
     if not condition < 1 / (4 * EPS):
         raise np.linalg.LinAlgError(f"its condition number is {condition:.1e}")
-    return Substructure(factor, schur, _masses(local, interior, scale), condition, definite)
+    return Substructure(factor, schur, *_masses(local, interior, scale), condition, definite)
 
 
 def solve_interior(local: LocalMatrices, interior: Interior, loads: Array) -> Array:
@@ -189,18 +192,22 @@ def _pivoted(matrix: Any, n: int, shared: int, scale: Array) -> tuple[Factor | N
     return (factor, schur) if left <= 64 * EPS * np.linalg.norm(root * values) else (None, None)
 
 
-def _masses(local: LocalMatrices, interior: Interior, scale: Array) -> Array:
-    """A diagonal in place of `Eᴴ diag(scale) E`, where `E` extends the shared values.
+def _masses(local: LocalMatrices, interior: Interior, scale: Array) -> tuple[Array, Array]:
+    """A diagonal and levers in place of `Eᴴ diag(scale) E`, where `E` extends the shared values.
 
     Lumping gives an upper bound where `E` has no negative entries, as for a scalar problem, and
-    is exact for constants. For other spaces, random probes add some times the diagonal.
+    is exact for constants. For other spaces, random probes add some times the diagonal. Where
+    the diagonal is capped, the probes are the levers: they measure any one vector about four times.
     """
     n, free = local.outline.interior, local.outline.interior + local.outline.shared
     lumps = scale[:, None] * constants(local.kinds, local.kinds.max(initial=-1) + 1)
     probes = np.random.default_rng(0).standard_normal((len(scale), _PROBES * local.kinds.any()))
     loads = np.hstack([lumps, np.sqrt(scale)[:, None] * probes])
     loads[n:] = 0
-    lumped, probed = np.hsplit(np.abs(interior.forward(loads)[n:free]), [lumps.shape[1]])
-    inside = lumped.sum(axis=1) + 4 / _PROBES * (probed**2).sum(axis=1)
-    masses = scale[n:free] + inside * min(_LEVERAGE * scale[:n].sum() / (inside.sum() or 1.0), 1.0)
-    return np.where(masses > 0, masses, EPS * masses.max(initial=0.0) or 1e-200)
+    lumped, probed = np.hsplit(interior.forward(loads)[n:free], [lumps.shape[1]])
+    levers = np.sqrt(4 / _PROBES) * probed
+    inside = np.abs(lumped).sum(axis=1) + (np.abs(levers) ** 2).sum(axis=1)
+    share = min(_LEVERAGE * scale[:n].sum() / inside.sum(), 1.0) if inside.any() else 1.0
+    masses = scale[n:free] + share * inside
+    masses = np.where(masses > 0, masses, EPS * masses.max(initial=0.0) or 1e-200)
+    return masses, levers[:, : _PROBES * (share < 1)].copy()

@@ -117,11 +117,13 @@ class NeumannSolver:
         return self.off_near_kernel(self.solve(loads))
 
 
-def dense_neumann(outline: Outline, schur: Array, masses: Array) -> Neumann | None:
+def dense_neumann(outline: Outline, schur: Array, masses: Array, levers: Array) -> Neumann | None:
     """The problem for a Schur complement; None if that is not semi-definite."""
     for shift in SHIFTS:
         shifted = schur.copy("F")
         np.einsum("ii->i", shifted)[:] += shift * masses
+        if levers.size:
+            shifted += shift * (levers @ adjoint(levers))
         if (lower := try_cholesky(shifted)) is not None:
             blocks = block_diagonal([shifted[own, own] for own in outline.slices.values()])
             factor = dense_factor(lower)

@@ -28,12 +28,14 @@ class SkeletonBlock:
         images: (shared, r) `S T`.
         matrices: (r, r) `Tᴴ S T`, as the matrix of the `leading_term`; None for the other terms.
         magnitudes: (r,) the vectors' squared norms in the scale of round-off.
+        levers: (k, r) `Rᴴ T`, for the levers `R` of that scale.
     """
 
     traces: Any
     images: Array
     matrices: tuple[Array | None, ...]
     magnitudes: Array
+    levers: Array
 
     @cached_property
     def restriction(self) -> Any:
@@ -123,7 +125,7 @@ class Traces:
 
 
 def create_skeleton_block(
-    traces: Traces, images: Array, masses: Array, direction: Weights
+    traces: Traces, images: Array, masses: Array, levers: Array, direction: Weights
 ) -> SkeletonBlock:
     """Project the Schur complement of an energy with this direction of the weights."""
     (term, weight), sparse = leading_term(direction), traces.sparse
@@ -132,7 +134,9 @@ def create_skeleton_block(
     squares = np.abs(sparse.data) ** 2 * masses.repeat(np.diff(sparse.indptr))
     magnitudes = np.bincount(sparse.indices, squares, sparse.shape[1])
     matrices = tuple(matrix if q == term else None for q in range(len(direction)))
-    return SkeletonBlock(sparse, images, matrices, magnitudes)
+    return SkeletonBlock(
+        sparse, images, matrices, magnitudes, adjoint(traces.adjoint_times(levers))
+    )
 
 
 def condense_loads(
@@ -174,9 +178,8 @@ def exact_vectors(
     lift[:, term] = -rows[:, -1] / weight
     magnitudes[:-1, term], magnitudes[-1, term] = block.magnitudes, loads.lift_magnitude
     bubbles = weight * loads.products[:-1, :-1]
-    return ReducedVectors(
-        rows[:, :-1], lift, magnitudes, bubbles if bubbles.any() else None, term, condition
-    )
+    inside, levers = (each if each.any() else None for each in (bubbles, block.levers))
+    return ReducedVectors(rows[:, :-1], lift, magnitudes, inside, term, condition, levers)
 
 
 def exact_field(interior: Interior, half: HalfSolved, shared: Array, loads: Array) -> Array:

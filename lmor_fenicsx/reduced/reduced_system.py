@@ -39,6 +39,8 @@ class ReducedVectors:
         bubbles: (m, m) `f_iᴴ b_j`; None without bubbles.
         term: Their `q`.
         condition: The interior's scaled condition number.
+        levers: (k, n) if a diagonal cannot hold the scale of round-off, the coefficients `c` have
+            `|θ_q| ‖levers c‖²` more in it.
     """
 
     loads: Array
@@ -47,6 +49,7 @@ class ReducedVectors:
     bubbles: Array | None
     term: int
     condition: float
+    levers: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -129,6 +132,11 @@ class ReducedSystem:
         self._bubbles = np.array([model.bubbles for model in exact])
         self._bubble_terms = np.array([model.term for model in exact], int)
         self._bubble_conditions = np.array([model.condition for model in exact])
+        self._levers = [
+            (layout.places[label], model.term, model.levers)
+            for label, model in vectors.items()
+            if model.levers is not None
+        ]
         # The ports of one frequency follow each other, and share its modes.
         self._resonance: tuple[object, tuple[Resonance, float]] | None = None
 
@@ -200,7 +208,10 @@ class ReducedSystem:
                 weights, (0.0,) * (len(load_weights) + k - 1) + (1.0,)
             )
             z = solution[:, k]
-            squares = abs(np.vdot(z, columns[:, k])), scales[:-1] @ abs(z) ** 2
+            squares = (
+                abs(np.vdot(z, columns[:, k])),
+                scales[:-1] @ abs(z) ** 2 + self._levered(weights, z),
+            )
             sizes = np.sqrt([squares[0] + energy_inside, squares[1] + magnitude_inside]).tolist()
             if columns[:, k].any() and not _can_be_squared(sizes[1], weights):
                 sizes = [np.inf, np.inf]
@@ -208,6 +219,7 @@ class ReducedSystem:
         coefficients = np.append(solution[:, 0], 1.0)
         with np.errstate(over="ignore", invalid="ignore"):
             values, energy_inside, magnitude_inside = self._in_bubbles(weights, load_weights)
+            magnitude_inside += self._levered(weights, coefficients)
             magnitude = float(np.sqrt(scales @ np.abs(coefficients) ** 2 + magnitude_inside))
         if (rhs.any() or scales[-1] or np.any(values)) and not _can_be_squared(magnitude, weights):
             raise LmorError(
@@ -242,7 +254,13 @@ class ReducedSystem:
             4 * EPS * (self._magnitudes @ np.abs(norm)) * abs(own) ** 2, self._first
         )
         energies = np.add.reduceat((own.conj() * images).real, self._first) - noise
-        return float(energies.clip(min=0.0).sum()), float(noise.sum())
+        more = 4 * EPS * self._levered(norm, coefficients)
+        return max(float(energies.clip(min=0.0).sum()) - more, 0.0), float(noise.sum()) + more
+
+    def _levered(self, weights: Weights, coefficients: Array) -> float:
+        """The levers' share of the squared magnitude."""
+        parts = (abs(weights[q]) * abs(R @ coefficients[at]) ** 2 for at, q, R in self._levers)
+        return float(sum(part.sum() for part in parts))
 
     def _in_bubbles(self, weights: Weights, load_weights: Weights) -> tuple[Array, float, float]:
         """The bubbles' share of the functionals, of the energy and of the squared magnitude."""

@@ -18,7 +18,12 @@ from lmor_fenicsx.runtime.parking import Results, Slot
 
 logger = logging.getLogger("lmor_fenicsx")
 
-VERSIONS: dict[str, int] = {"local matrices": 2}
+VERSIONS: dict[str, int] = {
+    "local matrices": 2,
+    "substructure": 2,
+    "Neumann problem": 2,
+    "skeleton block": 2,
+}
 """The kinds of results whose version is not 1. Raise one when its stored results become wrong.
 
 Results whose keys hold a key of that kind are discarded with it, and no others.

@@ -173,6 +173,13 @@ class Balancing:
             self._scales * np.concatenate([[], *(masses(i) for _, i, _ in self.members)])[:, None]
         )
 
+    def levered(self, values: Array) -> Array:
+        """`Σ R Rᴴ values`, for the levers `R` that the scale of round-off has beside the masses."""
+        parts, results = values[self.skeleton.rows], self._subdomains.substructures.results
+        levers = ((scale, results[item].levers, at) for scale, item, at in self.members)
+        images = (scale * (R @ (adjoint(R) @ parts[at])) for scale, R, at in levers)
+        return self.skeleton.added(self.skeleton.joined(images, values.shape[1]))
+
     def magnitudes(self) -> Array:
         """(reduced functions,) their squared norms in the scale of round-off."""
         return self._magnitudes

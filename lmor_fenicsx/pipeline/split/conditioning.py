@@ -42,6 +42,9 @@ def estimate_condition(subdomains: Subdomains, balancing: Balancing, sharp: bool
     local, shift = max(each.condition for each in neumann), max(each.shift for each in neumann)
     if balancing.skeleton.size == 0:
         return Condition(interiors, True, shift)
+    # Neither the reduced system's condition number nor the Neumann problems' knows of levers.
+    has_levers = any(each.has_levers for each in neumann)
+    sharp |= has_levers
     with balancing.coarse(rough=not sharp) as coarse:
         reduced, mode = _worst_mode(coarse, balancing.magnitudes())
         if not sharp:
@@ -52,13 +55,18 @@ def estimate_condition(subdomains: Subdomains, balancing: Balancing, sharp: bool
             masses * len(masses)
         )
         values = values / (_norm(values, masses) or 1.0) + 0.1 * noise
-        growth = 0.0
+
+        def weighed(values: Array) -> tuple[Array, float]:
+            """`M values`, and their norm in `M`."""
+            image = masses * values + (balancing.levered(values) if has_levers else 0)
+            return image, float(np.sqrt(column_products(values, image)[0]))
+
+        growth, (load, norm) = 0.0, weighed(values)
         for _ in range(_MOST_STEPS):
-            before, load = growth, masses * values / _norm(values, masses)
-            values = _inverse(subdomains, balancing, coarse, load)
-            growth = _norm(values, masses)
+            load, norm = weighed(_inverse(subdomains, balancing, coarse, load / norm))
+            before, growth = growth, norm
             # A mode that the reduced system lacks makes some Neumann problem as ill-conditioned.
-            if growth < 1.5 * before or 100 * local < growth:
+            if growth < 1.5 * before or (100 * local < growth and not has_levers):
                 break
     return Condition(2 * max(growth, reduced) + interiors, True, shift)
 

@@ -100,9 +100,11 @@ class ExactModels:
             traces = interfaces.traces(label for label, _ in items)
 
             def project(item: Directed) -> SkeletonBlock:
-                own, masses = traces(item[0])[0], subdomains.substructures.results[item].masses
+                own, eliminated = traces(item[0])[0], subdomains.substructures.results[item]
                 images = subdomains.solvers.schur_times(item, own)
-                return create_skeleton_block(own, images, masses, item[1])
+                return create_skeleton_block(
+                    own, images, eliminated.masses, eliminated.levers, item[1]
+                )
 
             return project
 

@@ -96,7 +96,9 @@ class LocalSolvers:
         if not substructure.definite:
             return None
         if substructure.schur is not None:
-            return dense_neumann(outline, substructure.schur, substructure.masses)
+            return dense_neumann(
+                outline, substructure.schur, substructure.masses, substructure.levers
+            )
         for shift in SHIFTS:
             if self.context.factorizer.is_definite(matrix := self._shifted(item, shift)):
                 shared = matrix[outline.interior :, outline.interior :]
@@ -111,6 +113,8 @@ class LocalSolvers:
         n, free = local.outline.interior, local.outline.interior + local.outline.shared
         added = np.zeros(len(local.order))
         added[n:free] = shift * self.substructures[item].masses
+        if self.substructures[item].levers.size:  # they stand for the interior's own scale
+            added[:n] = shift * local.scale(item[1])[:n]
         return with_diagonal(local.matrix(item[1]), added)[:free, :free]
 
     def _sparse_neumann(self, item: Directed, shift: float) -> Solve:

@@ -34,9 +34,10 @@ class Finding:
 
 @record
 class NeumannOrNone:
-    """A Neumann problem; None if the matrix is no energy."""
+    """A Neumann problem, or None if the matrix is no energy; and whether its masses have levers."""
 
     problem: Neumann | None
+    has_levers: bool
 
 
 @dataclass(frozen=True)
@@ -51,10 +52,11 @@ class MatricesSummary:
 
 @dataclass(frozen=True)
 class NeumannSummary:
-    """What all ranks know of a Neumann problem: its `shift` and its `condition`."""
+    """What all ranks know of a Neumann problem: its `shift`, `condition` and `has_levers`."""
 
     shift: float
     condition: float
+    has_levers: bool
 
 
 class Subdomains:
@@ -201,8 +203,12 @@ class Subdomains:
     def not_an_energy(self, weights: Sequence[Weights]) -> int | None:
         """Hold the Neumann problems for these weights; returns a subdomain that has none."""
         self.factorize(weights)
-        create = self.solvers.create_neumann
-        self._hold(self.neumann, "Neumann problem", weights, lambda i: NeumannOrNone(create(i)))
+
+        def create(item: Directed) -> NeumannOrNone:
+            levers = self.substructures.results[item].levers
+            return NeumannOrNone(self.solvers.create_neumann(item), levers.size > 0)
+
+        self._hold(self.neumann, "Neumann problem", weights, create)
         failed = (item for item, each in self.neumann.summaries.items() if each is None)
         culprits = [item[0] for item in failed if self._is_among(item, weights)]
         return min(culprits) if culprits else self._not_with_lift(weights)
@@ -325,4 +331,8 @@ def _summarize_matrices(local: LocalMatrices) -> MatricesSummary:
 
 def _summarize_neumann(result: NeumannOrNone) -> NeumannSummary | None:
     problem = result.problem
-    return None if problem is None else NeumannSummary(problem.shift, problem.condition)
+    return (
+        None
+        if problem is None
+        else NeumannSummary(problem.shift, problem.condition, result.has_levers)
+    )
