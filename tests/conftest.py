@@ -39,6 +39,14 @@ def pytest_configure(config):
     config.addinivalue_line("filterwarnings", "error::lmor_fenicsx.errors.LmorWarning")
 
 
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that neither worker is left alone with one at the end."""
+    longest = """parallel manual elements channels local_meshing waves_3d enrichment board_models
+        persistence split_method training benchmarks wave_control local_meshing_source sources"""
+    rank = {f"test_{name}": k for k, name in enumerate(longest.split())}
+    items.sort(key=lambda item: rank.get(item.path.stem, len(rank)))
+
+
 def _end(process):
     """End mpirun and its ranks. The ranks have sessions of their own, so mpirun is asked first."""
     for request in (signal.SIGTERM, signal.SIGKILL):
