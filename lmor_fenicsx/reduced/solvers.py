@@ -27,8 +27,14 @@ SOLVE_COST, COLUMN_COST = 170, 35
 The second figure comes on top for each column. Substitutions wait for memory, and fronts do not.
 """
 
-INNER_COST = 6
+INNER_COST = 2
 """Its inner factor is paid for again at each edit, so that an operation there counts more."""
+
+SHARE, SHARE_AFTER_ENRICHMENT = 0.75, 0.25
+"""An update must cost less than this share of a factorization.
+
+Enrichment changes many elements, which every later update would have to carry along.
+"""
 
 
 class SumSolver(Protocol):
@@ -61,7 +67,11 @@ class TreeSolver:
         self._factorizer, self._assembled = factorizer, assembled
         self._factors = UpdatedFactors()
         self._update: LocalUpdate | None = None
-        self._budget = 0.0
+        self._budget, self._share = 0.0, SHARE
+
+    def note_enrichment(self) -> None:
+        """The next matrix comes from a step of enrichment."""
+        self._share = SHARE_AFTER_ENRICHMENT
 
     def sum(self, elements: Elements, weights: Weights) -> ElementSum:
         """One combination of the terms."""
@@ -98,11 +108,12 @@ class TreeSolver:
             if same and np.array_equal(known.matrix.weights, matrix.weights):
                 return known
         layout, last, self._update = matrix.elements.layout, self._factors.last, None
+        share, self._share = self._share, SHARE
         if last is None or layout.costs[0].sum() < LEAST_UPDATED:
             return None
         stale = self._factors.stale(matrix, True) > 0
         self._budget = float(layout.costs[0][stale].sum())
-        spare = 0.6 * self._budget - _solve_cost(matrix, 1)
+        spare = share * self._budget - _solve_cost(matrix, 1)
         if stale.all() or self._budget < LEAST_UPDATED or spare <= 0:
             return None
         update = LocalUpdate(matrix, last[0], last[2], scale)

@@ -52,6 +52,12 @@ class Assembly:
             )
         return self._solvers[name]
 
+    def note_enrichment(self) -> None:
+        """The systems' next matrices come from a step of enrichment. Not collective."""
+        for solver in self._solvers.values():
+            if isinstance(solver, TreeSolver):
+                solver.note_enrichment()
+
     def elements(
         self,
         name: Hashable,

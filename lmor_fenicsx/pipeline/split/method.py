@@ -154,6 +154,7 @@ class SplitMethod:
                 self._goal,
             )
         self.models.update()
+        self.models.assembly.note_enrichment()
 
     def answers(
         self, attempts: Mapping[int, Attempt], requests: Mapping[int, Request], steps: int
