@@ -52,6 +52,8 @@ class SignalProblem(MeshedProblem):
         budget: Their size and the memory expected.
     """
 
+    _fixed = ("model", "budget")
+
     # The reduced systems are tiny, while each enrichment has the band swept again.
     _training_share = 0.03
 

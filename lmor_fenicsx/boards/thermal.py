@@ -51,6 +51,8 @@ class HeatProblem(MeshedProblem):
         budget: Their size and the memory expected.
     """
 
+    _fixed = ("model", "budget")
+
     def __init__(
         self,
         board: Board,

@@ -134,11 +134,13 @@ class InputHashes:
         matrices: With the terms of `a` and the product.
         loads: With the terms of `L` and the Dirichlet values.
         outputs: With the outputs; "" if there are none.
+        lift: With the Dirichlet values alone.
     """
 
     matrices: str
     loads: str
     outputs: str
+    lift: str
 
 
 class BlockSource(Protocol):

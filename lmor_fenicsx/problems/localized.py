@@ -1,7 +1,6 @@
 """A problem on the user's own mesh."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,23 +8,36 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
-from lmor_fenicsx.fem.forms import read_bcs, read_forms
+from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.fem.forms import Forms, read_bcs, read_forms
 from lmor_fenicsx.fem.partition import cell_labels, check_subdomains
 from lmor_fenicsx.options import Options
 from lmor_fenicsx.parameters import Range
 from lmor_fenicsx.pipeline.loop import Solver
+from lmor_fenicsx.problems.assignment import (
+    MENDS,
+    check_same_terms,
+    copied,
+    has_other_ranges,
+    is_unchanged,
+    operator_terms,
+    read_assigned,
+    restated,
+)
 from lmor_fenicsx.problems.base import ReducedProblem, StoreLike
+from lmor_fenicsx.runtime.attributes import AssignmentError, Guarded
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.sources.mesh_source import MeshSource
 
 type Affine = ufl.Form | Sequence[tuple[Any, ufl.Form]]
 
 
-class LocalizedProblem(ReducedProblem[fem.Function]):
+class LocalizedProblem(Guarded, ReducedProblem[fem.Function]):
     """The linear problem `a(u, v) = L(v)`, solved by localized model order reduction.
 
     Between solves, edit the forms' Functions and Constants, the boundary values, `bcs` or the
-    mesh's coordinates as in any DOLFINx program. Creation is collective and does no heavy work.
+    mesh's coordinates as in any DOLFINx program, or assign `a`, `L`, `outputs` or `product`.
+    Creation is collective and does no heavy work.
 
     Args:
         a: A bilinear form, or a list of `(theta, form)`. A theta is a number or a function of the
@@ -41,6 +53,8 @@ class LocalizedProblem(ReducedProblem[fem.Function]):
         options: The method's settings.
     """
 
+    _mends = MENDS
+
     def __init__(
         self,
         a: Affine,
@@ -54,14 +68,57 @@ class LocalizedProblem(ReducedProblem[fem.Function]):
         store: StoreLike = None,
         options: Options | None = None,
     ) -> None:
-        self._forms = forms = read_forms(a, L, product, outputs)
+        forms = read_forms(a, L, product, outputs)
         super().__init__(forms.space.mesh.comm, parameters, store, options)
         check_subdomains(subdomains, forms.space.mesh)
         self._partition = subdomains
-        self._thetas, self._load_thetas = forms.thetas, forms.load_thetas
-        self._output_names = list(forms.outputs)
+        self._labels: MeshTags | None = None
+        self._take(forms, {"a": a, "L": L, "product": product, "outputs": outputs})
         self._built: tuple[MeshSource, Solver] | None = None
         self.bcs = bcs
+        self._sealed = True
+
+    @property
+    def a(self) -> Affine:
+        """The bilinear form, or its terms. Assign another, or change this list. Collective.
+
+        Only the subdomains whose matrices differ are redone, unless the number of terms changes.
+        """
+        return self._given["a"]
+
+    @a.setter
+    def a(self, a: Affine) -> None:
+        self._assign(a=a)
+
+    @property
+    def L(self) -> Affine:
+        """The linear form, or its terms. Assign another, or change this list. Collective.
+
+        The matrices, their factors and the reduced bases are kept.
+        """
+        return self._given["L"]
+
+    @L.setter
+    def L(self, L: Affine) -> None:
+        self._assign(L=L)
+
+    @property
+    def outputs(self) -> dict[str, ufl.Form]:
+        """The outputs by name. Assign another dict, or change this one. Collective."""
+        return self._given["outputs"]
+
+    @outputs.setter
+    def outputs(self, outputs: Mapping[str, ufl.Form] | None) -> None:
+        self._assign(outputs=outputs)
+
+    @property
+    def product(self) -> ufl.Form | None:
+        """The inner product in which errors are measured. It can be assigned. Collective."""
+        return self._given["product"]
+
+    @product.setter
+    def product(self, product: ufl.Form | None) -> None:
+        self._assign(product=product)
 
     @property
     def bcs(self) -> list[fem.DirichletBC]:
@@ -77,14 +134,66 @@ class LocalizedProblem(ReducedProblem[fem.Function]):
         """The mesh of the forms."""
         return self._forms.space.mesh
 
-    @cached_property
+    @property
     def subdomains(self) -> MeshTags:
-        """The subdomain of each cell that this rank owns. The first use is collective."""
-        labels = cell_labels(self._partition, self._forms.space).astype(np.int32)
-        cells = np.arange(len(labels), dtype=np.int32)
-        return meshtags(self.mesh, self.mesh.topology.dim, cells, labels)
+        """The subdomain of each cell that this rank owns. The first use is collective.
+
+        Another partition can be assigned until the first solve.
+        """
+        if self._labels is None:
+            labels = cell_labels(self._partition, self._forms.space).astype(np.int32)
+            cells = np.arange(len(labels), dtype=np.int32)
+            self._labels = meshtags(self.mesh, self.mesh.topology.dim, cells, labels)
+        return self._labels
+
+    @subdomains.setter
+    def subdomains(self, subdomains: MeshTags | tuple[int, ...] | int | None) -> None:
+        if not self._sealed:  # a subclass has its own, until it creates the problem
+            self._labels = subdomains
+        elif self._built is None:
+            check_subdomains(subdomains, self.mesh)
+            self._partition, self._labels = subdomains, None
+        elif subdomains is not self._labels and subdomains is not self._partition:
+            raise AssignmentError(f"`subdomains` cannot be assigned now. {MENDS['subdomains']}")
+
+    def _refuses(self, name: str, value: Any) -> bool:
+        return name == "parameters" and has_other_ranges(value, self._parameters)
+
+    def _assign(self, **changes: Any) -> None:
+        """Take other forms, with those changed in place; or refuse, and change nothing."""
+        if not self._sealed:  # a subclass has its own of these names, until it creates the problem
+            self._given = getattr(self, "_given", {}) | changes
+            return
+        comm, given = self._context.comm, self._given | changes
+        try:
+            with together(comm):
+                forms = read_assigned(given, self._forms, self._parameters)
+            check_same_terms(comm, forms)
+            if self._built is not None:
+                source, solver = self._built
+                source.assign(forms)
+                if operator_terms(forms) == operator_terms(self._forms):
+                    self._built = source, restated(self._context, solver)
+                else:
+                    self._built = source, self._create_solver(source, bool(forms.matrices[-1]))
+        except LmorError:
+            # `problem.L += [...]` has changed the list before it assigns it.
+            self._given |= {name: copied(self._taken[name]) for name in changes}
+            raise
+        self._take(forms, changes)
+
+    def _take(self, forms: Forms, changes: Mapping[str, Any]) -> None:
+        self._forms, self._output_names = forms, list(forms.outputs)
+        self._thetas, self._load_thetas = forms.thetas, forms.load_thetas
+        given: dict[str, Any] = getattr(self, "_given", {})
+        given |= copied(changes)
+        given["outputs"] = {} if given["outputs"] is None else given["outputs"]
+        # The user may change the lists and the dict of the first; the second tells if they have.
+        self._given, self._taken = given, copied(given)
 
     def _prepared_solver(self) -> Solver:
+        if any(self._context.comm.allgather(not is_unchanged(self._given, self._taken))):
+            self._assign()
         with together(self._context.comm):
             bcs = read_bcs(self._bcs, self._forms.space)
         if self._built is None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import Any
 
 from mpi4py import MPI
 
@@ -13,13 +14,23 @@ from lmor_fenicsx.meshing.local.local_mesh import Mesher
 from lmor_fenicsx.options import Options
 from lmor_fenicsx.parameters import Range
 from lmor_fenicsx.pipeline.loop import Solver
+from lmor_fenicsx.problems.assignment import (
+    MENDS,
+    has_other_ranges,
+    holds_forms,
+    operator_terms,
+    restated,
+)
 from lmor_fenicsx.problems.base import ReducedProblem, StoreLike
 from lmor_fenicsx.problems.meshed_field import MeshedField
+from lmor_fenicsx.runtime.attributes import Guarded
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.sources.local_source import FormsFunction, LocalSource
 
+_STATED = ("a", "L", "bcs", "product", "outputs")
 
-class MeshedProblem(ReducedProblem[MeshedField]):
+
+class MeshedProblem(Guarded, ReducedProblem[MeshedField]):
     """A linear problem on the meshes that a `Mesher` makes. Creation is collective and cheap.
 
     Args:
@@ -31,6 +42,11 @@ class MeshedProblem(ReducedProblem[MeshedField]):
         store: A folder in which meshes and local results persist, or a `Store`.
         options: The method's settings.
     """
+
+    _mends = MENDS | dict.fromkeys(
+        _STATED,
+        "Each subdomain has forms of its own, so assign `forms` a function that returns it.",
+    )
 
     def __init__(
         self,
@@ -45,9 +61,11 @@ class MeshedProblem(ReducedProblem[MeshedField]):
         super().__init__(comm, parameters, store, options)
         self._mesher, self._revision = mesher, 0
         self._source: LocalSource | None = None
-        self._solver: tuple[object, Solver] | None = None
+        self._solver: Solver | None = None
+        self._stated: tuple[object, int, int] = None, 0, 0
         with together(comm):
             self.forms = forms
+        self._sealed = True
 
     @property
     def forms(self) -> FormsFunction:
@@ -65,6 +83,13 @@ class MeshedProblem(ReducedProblem[MeshedField]):
         """The subdomains, which `solution.work.where` names by their labels."""
         return self._mesher.grid
 
+    def _refuses(self, name: str, value: Any) -> bool:
+        if name in _STATED:
+            return holds_forms(value)  # and not, say, a length that the program calls L
+        if name == "parameters":
+            return has_other_ranges(value, self._parameters)
+        return super()._refuses(name, value)
+
     def _prepared_solver(self) -> Solver:
         context, comm = self._context, self._context.comm
         if self._source is None:
@@ -77,11 +102,13 @@ class MeshedProblem(ReducedProblem[MeshedField]):
         forms = self._source.sample.forms
         self._thetas, self._load_thetas = forms.thetas, forms.load_thetas
         self._output_names = list(forms.outputs)
-        # A solver remembers weights, which mean nothing for other terms.
-        terms = len(forms.matrices), bool(forms.matrices[-1]), len(forms.loads)
-        if self._solver is None or self._solver[0] != terms:
-            self._solver = terms, self._create_solver(self._source, terms[1])
-        return self._solver[1]
+        stated = operator_terms(forms), len(forms.loads), self._revision
+        if self._solver is None or self._stated[0] != stated[0]:
+            self._solver = self._create_solver(self._source, bool(forms.matrices[-1]))
+        elif self._stated != stated:
+            self._solver = restated(self._context, self._solver)
+        self._stated = stated
+        return self._solver
 
 
 class GeometryProblem(MeshedProblem):

@@ -56,18 +56,29 @@ class Watch:
     """
 
     def __init__(self, pieces: Pieces, terms: Mapping[str, Terms]) -> None:
-        self._pieces, self._names = pieces, list(terms)
-        self._regions = [(name, r) for name, each in terms.items() for _, _, r in each.regions]
-        self._points = _Copy(pieces.points)
-        self._constants = {
-            id(c): (c, c.value.tobytes()) for _, r in self._regions for c in r.constants
-        }
+        self._pieces, self._points = pieces, _Copy(pieces.points)
+        self._constants: dict[int, tuple[fem.Constant, bytes]] = {}
         self._functions: dict[int, _Copy] = {}
         self._footprints: dict[tuple[int, int], _Footprint] = {}
-        for _, region in self._regions:
+        self.follow(terms)
+
+    def follow(self, terms: Mapping[str, Terms]) -> None:
+        """Watch these forms from now on. What was watched before keeps its unseen changes."""
+        regions = [(name, r) for name, each in terms.items() for _, _, r in each.regions]
+        constants = {id(c): c for _, r in regions for c in r.constants}
+        functions = {id(c.function): c.values for _, r in regions for c in r.coefficients}
+        nodes = self._pieces.geometry_nodes
+        read = {_name(nodes, self._pieces.rows), *(_name(nodes, r.entities) for _, r in regions)}
+        read |= {_name(c.dofmap, r.entities) for _, r in regions for c in r.coefficients}
+        self._names, self._regions, self._constants, self._functions, self._footprints = (
+            list(terms),
+            regions,
+            {k: self._constants.get(k) or (c, c.value.tobytes()) for k, c in constants.items()},
+            {k: self._functions.get(k) or _Copy(values) for k, values in functions.items()},
+            {name: each for name, each in self._footprints.items() if name in read},
+        )
+        for _, region in regions:
             for coefficient in region.coefficients:
-                if id(coefficient.function) not in self._functions:
-                    self._functions[id(coefficient.function)] = _Copy(coefficient.values)
                 self._footprint(coefficient.dofmap, region.entities)
 
     def look(self) -> tuple[set[int], dict[str, set[int]]]:
@@ -91,9 +102,14 @@ class Watch:
         return set() if runs is None else self._footprint(dofmap, entities).reached(runs)
 
     def _footprint(self, dofmap: Array, entities: Mapping[int, Array]) -> _Footprint:
-        if (key := (dofmap.ctypes.data, id(entities))) not in self._footprints:
+        if (key := _name(dofmap, entities)) not in self._footprints:
             self._footprints[key] = _Footprint(dofmap, entities)
         return self._footprints[key]
+
+
+def _name(dofmap: Array, entities: Mapping[int, Array]) -> tuple[int, int]:
+    """Identifies a footprint, as long as both are alive."""
+    return dofmap.ctypes.data, id(entities)
 
 
 class Constraints:

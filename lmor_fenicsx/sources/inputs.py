@@ -40,6 +40,7 @@ class Inputs:
             digest("matrices", space, self.matrices.flat()),
             digest("loads", space, self.loads.flat(), self.lift + 0j),
             digest("outputs", space, self.outputs.flat()) if self.outputs.count else "",
+            digest("lift", space, self.lift + 0j),
         )
 
     def keys(self, nested: bool = False) -> tuple[str, str]:

@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from lmor_fenicsx.decomposition.block import Block, Functionals, InputHashes
 from lmor_fenicsx.decomposition.local_system import LocalLoads, LocalMatrices
-from lmor_fenicsx.fem.forms import Forms
+from lmor_fenicsx.fem.forms import Forms, Sum
 from lmor_fenicsx.fem.local_records import (
     create_block,
     create_functionals,
@@ -55,7 +55,7 @@ class MeshSource:
     """
 
     def __init__(self, context: Context, forms: Forms, labels: Array) -> None:
-        self._context, self._comm, self._dtype = context, context.comm, forms.dtype
+        self._context, self._comm = context, context.comm
         self._pieces = pieces = Pieces(forms.space, labels)
         sizes: Counter[int] = Counter()
         for part in self._comm.allgather({d: len(dofs) for d, dofs in pieces.dofs.items()}):
@@ -64,11 +64,8 @@ class MeshSource:
         costs = {label: size**1.5 for label, size in sizes.items()}
         self.owners: Mapping[int, int] = share_out(costs, context.leaders)
         self.bcs: Sequence[fem.DirichletBC] = []
-        self._terms = {
-            "matrices": Terms(forms.matrices, 2, pieces, forms.dtype),
-            "loads": Terms(forms.loads, 1, pieces, forms.dtype),
-            "outputs": Terms(list(forms.outputs.values()), 1, pieces, forms.dtype),
-        }
+        self._forms = forms
+        self._terms = {kind: self._compiled(forms, kind) for kind in _sums(forms)}
         self._sharing = find_sharing(pieces, self.owners)
         self._positions = Positions(pieces)
         self._watch = Watch(pieces, self._terms)
@@ -81,6 +78,17 @@ class MeshSource:
         self._keys = HashTable(self._comm, Inputs.keys)
         # An edit stays noted until it is taken in, so a failed call loses nothing.
         self._stale = self._everything()
+
+    def assign(self, forms: Forms) -> None:
+        """Take other forms on the same space. If one cannot be compiled, nothing is changed."""
+        old, same_type = _sums(self._forms), forms.dtype == self._forms.dtype
+        same = [kind for kind, new in _sums(forms).items() if same_type and _same(new, old[kind])]
+        # One rank may have been given the same form again, and another an equal one.
+        kept = set(same).intersection(*self._comm.allgather(same))
+        fresh = {kind: self._compiled(forms, kind) for kind in old if kind not in kept}
+        self._stale |= {kind: set(self.owners) for kind in fresh}
+        self._watch.follow(self._terms | fresh)
+        self._forms, self._terms = forms, self._terms | fresh
 
     def hashes(self) -> dict[int, InputHashes]:
         """For all subdomains, hashes of what they are now assembled from."""
@@ -133,9 +141,13 @@ class MeshSource:
             {d: own.unknowns.arranged(own.fixed).places for d, own in inputs}
         )
 
+    def _compiled(self, forms: Forms, kind: str) -> Terms:
+        rank = 2 if kind == "matrices" else 1
+        return Terms(_sums(forms)[kind], rank, self._pieces, forms.dtype)
+
     def _field_builder(self, places: Mapping[int, Array]) -> FieldBuilder:
         routes = {label: layout.routes for label, layout in self._layouts.items()}
-        return FieldBuilder(self._pieces, self._dtype, routes, places)
+        return FieldBuilder(self._pieces, self._forms.dtype, routes, places)
 
     def _everything(self) -> dict[str, set[int]]:
         return {kind: set(self.owners) for kind in ("positions", "constraints", *self._terms)}
@@ -246,3 +258,16 @@ class MeshSource:
         for label, sender, message in exchange(self._comm, messages):
             received[label][sender] = message
         return received
+
+
+def _sums(forms: Forms) -> dict[str, list[Sum]]:
+    return {"matrices": forms.matrices, "loads": forms.loads, "outputs": [*forms.outputs.values()]}
+
+
+def _same(these: list[Sum], those: list[Sum]) -> bool:
+    """Whether two lists of terms have the same factors, and the very same forms."""
+    one, other = (
+        [[(factor, id(form)) for factor, form in term] for term in terms]
+        for terms in (these, those)
+    )
+    return one == other

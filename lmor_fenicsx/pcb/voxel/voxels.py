@@ -15,6 +15,7 @@ from lmor_fenicsx.meshing.reading.arrays import Group
 from lmor_fenicsx.pcb.kicad.board import Board
 from lmor_fenicsx.pcb.voxel.lattice import Bounds, Window, create_lattice
 from lmor_fenicsx.pcb.voxel.raster import Raster
+from lmor_fenicsx.runtime.attributes import Guarded
 from lmor_fenicsx.runtime.records import digest, record
 from lmor_fenicsx.runtime.stage import key_of
 from lmor_fenicsx.runtime.store import Store
@@ -42,7 +43,7 @@ class Staircase:
     marginal: Array
 
 
-class VoxelModel:
+class VoxelModel(Guarded):
     """A `Mesher` for a board. Assigning `board` is the edit; the lattice stays.
 
     The cell groups are the laminates by name, "air", "copper" and "barrel 0", "barrel 1", ... by
@@ -59,6 +60,8 @@ class VoxelModel:
         nets: The nets to keep; None keeps all copper.
         store: Remembers the last staircase, so that a later process overlooks the same jitter.
     """
+
+    _fixed = ("lattice", "grid")
 
     def __init__(
         self,
@@ -85,6 +88,7 @@ class VoxelModel:
         self._store, self._stackup = store or Store(), board.stackup
         self._staircases: dict[int, Staircase] = {}
         self.board = board
+        self._sealed = True
 
     @property
     def board(self) -> Board:

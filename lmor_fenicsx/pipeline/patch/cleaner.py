@@ -45,6 +45,8 @@ class Cleaner:
 
     def remember(self, cases: Sequence[Case], tol: float) -> None:
         """Note what a call asks for; of a long sweep, an even sample."""
+        terms = len(cases[0][1])  # an assignment may have given `L` another number of them
+        self._cases = {case: t for case, t in self._cases.items() if len(case[1]) == terms}
         for case in cases[:: -(-len(cases) // REMEMBERED)]:
             self._cases[case] = min(tol, self._cases.pop(case, tol))
         self._cases = dict(list(self._cases.items())[-REMEMBERED:])

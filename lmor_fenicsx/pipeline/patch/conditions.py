@@ -86,7 +86,7 @@ class PatchConditions:
 
         def keys(name: Entity) -> dict[DirectedPatch, str]:
             return {
-                (name, unit): key_of(kind, name, operators.keys(name, [each]), unit)
+                (name, unit): key_of(kind, name, operators.operator_keys(name, [each]), unit)
                 for unit, each in operators.distinct(name, plan.references).items()
             }
 

@@ -41,7 +41,7 @@ class PatchConstants:
             return key_of(
                 "constants",
                 name,
-                operators.keys(name, plan.references),
+                operators.operator_keys(name, plan.references),
                 operators.context.options.decomposition,
                 list(operators.distinct(name, plan.references)),
                 [

@@ -1,10 +1,14 @@
 """The blocks of all subdomains, and how they meet."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
+
 from lmor_fenicsx.decomposition.block import Block, BlockSource, Entity, Outline, direction
+from lmor_fenicsx.decomposition.local_system import LocalLoads
 from lmor_fenicsx.decomposition.topology import Topology, shape_of
 from lmor_fenicsx.decomposition.wirebasket import Wirebasket, create_wirebasket
 from lmor_fenicsx.parameters import Weights
@@ -29,6 +33,8 @@ class Subdomains:
         wirebaskets: By subdomain.
         topology: The entities and patches.
         output_keys: For each subdomain, the hash of what its outputs depend on.
+        load_cases: Set it to have the next `update` take new loads for another load case, for
+            which the spaces need no training.
     """
 
     topology: Topology
@@ -41,6 +47,11 @@ class Subdomains:
         self._tables: dict[object, KeyTable[Any]] = {}
         self._hashes: dict[int, tuple[str, str]] = {}
         self._scalings: dict[int, tuple[str, Scaling]] = {}
+        self.load_cases = False
+        # By subdomain: the hashes of the matrices and of the lift, with the block's key.
+        self._operators: dict[int, tuple[tuple[str, str], str]] = {}
+        # By subdomain: its entry of `_scalings` from before it was given other load cases.
+        self._first_cases: dict[int, tuple[str, Scaling]] = {}
         self._terms: dict[int, tuple[bool, ...]] = {}
         self._patch_terms: dict[tuple[int, ...], tuple[bool, ...]] = {}
         self._term_groups: set[tuple[bool, ...]] = set()
@@ -69,13 +80,13 @@ class Subdomains:
     def update(self) -> None:
         """Notice the edits since the last call, and assemble what they reach."""
         with self.context.tally.phase("changes"):
-            keys = self.source.keys()
+            keys, inputs = self.source.keys(), self.source.hashes()
         self.output_keys = {label: pair[1] for label, pair in keys.items()}
         self.context.note_change(d for d, pair in keys.items() if pair != self._hashes.get(d))
         self._hashes = keys
-        self.blocks.update(
+        self._assemble(
             self.table(self.blocks).keys(keys, lambda label: key_of("block", keys[label][0])),
-            self.source.blocks,
+            {label: (each.matrices, each.lift) for label, each in inputs.items()},
         )
         self._measure()
         basic = self.context.options.decomposition == "basic"
@@ -116,9 +127,38 @@ class Subdomains:
         """The blocks' keys, for a result that condenses them with the weights. Not collective."""
         return [self._revised(d, self.distinct((d,), weights)) for d in subdomains]
 
+    def operator_keys(self, subdomains: tuple[int, ...], weights: Sequence[Weights]) -> list[str]:
+        """Like `keys`, but another load case leaves them as they were. Not collective."""
+        pairs = (self._first_cases.get(d) or self._scalings[d] for d in subdomains)
+        return [
+            scaling.revised(key, self.distinct((d,), weights))
+            for d, (key, scaling) in zip(subdomains, pairs, strict=True)
+        ]
+
     def directed_keys(self, kind: str, items: Iterable[Directed]) -> dict[Directed, str]:
         """The keys of results on one block with one direction of its weights. Not collective."""
         return {item: key_of(kind, self._revised(item[0], [item[1]]), item[1]) for item in items}
+
+    def _assemble(self, keys: Mapping[int, str], operators: Mapping[int, tuple[str, str]]) -> None:
+        """Renew the blocks. Those with the same matrices and lift as before only get new loads."""
+        blocks, source = self.blocks, self.source
+        stale = [d for d, key in keys.items() if blocks.keys.get(d) != key]
+        same = {d for d in stale if self._operators.get(d) == (operators[d], blocks.keys.get(d))}
+        earlier = blocks.results.copy()
+        for label in stale:
+            if self.load_cases and label in same and label in self._scalings:
+                self._first_cases.setdefault(label, self._scalings[label])
+            else:
+                self._first_cases.pop(label, None)
+
+        def prepare(labels: list[int]) -> Callable[[int], Block]:
+            whole = source.blocks([d for d in labels if d not in same])
+            loads = source.loads([d for d in labels if d in same])
+            return lambda d: _with_loads(earlier[d], loads(d)) if d in same else whole(d)
+
+        blocks.update(keys, prepare)
+        self._operators = {d: (operators[d], key) for d, key in keys.items()}
+        self.load_cases = False
 
     def _revised(self, label: int, units: Iterable[Weights] = ()) -> str:
         key, scaling = self._scalings[label]
@@ -153,6 +193,14 @@ def single(label: int) -> tuple[int]:
 def first(item: tuple[int, Any]) -> tuple[int]:
     """The subdomains of an item that is a subdomain with something more."""
     return (item[0],)
+
+
+def _with_loads(block: Block, loads: LocalLoads) -> Block:
+    free, fixed = np.split(loads.vectors, [len(block.order)])
+    vectors = np.vstack([free, loads.lift.conj() @ fixed])
+    vectors = vectors if vectors.imag.any() else vectors.real.copy()
+    outline = replace(block.outline, loads=tuple(free.any(axis=0).tolist()))
+    return replace(block, outline=outline, loads=vectors)
 
 
 def _outline(block: Block) -> Outline:

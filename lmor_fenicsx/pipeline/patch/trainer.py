@@ -37,6 +37,8 @@ class Trainer:
         self.cells: VectorStage[int] = create_vector_stage(operators, "cell_trainings", single)
         self.outdated: set[Entity] = set()
         self._due: set[Entity] = set()
+        # By interface: the key that it has whatever the load case, and that of its vectors.
+        self._trained_for: dict[Entity, tuple[str, str]] = {}
 
     def train(self, plan: TrainingPlan, tol: float, cell_tol: float) -> None:
         """Bring both stages up to date. Spaces trained to a tighter tolerance are kept."""
@@ -55,6 +57,19 @@ class Trainer:
             patches, lambda entity: self._training_key(plan, entity, patches[entity]), plan
         )
 
+        # Vectors that were trained with another load case are kept, and enrichment adds the rest.
+        known, summaries = self.interfaces.keys, self.interfaces.summaries
+        lasting = operators.table("lasting training").keys(
+            patches, lambda e: self._training_key(plan, e, patches[e], lasting=True), plan
+        )
+        kept = {
+            entity: known[entity]
+            for entity, key in lasting.items()
+            if self._trained_for.get(entity) == (key, known.get(entity))
+            and summaries[entity].tol <= tol
+        }
+        keys = {**keys, **kept}
+
         def prepare(entities: list[Entity]) -> Callable[[Entity], Vectors]:
             if self._training == "none":
                 return lambda entity: no_vectors(space_size(operators, entity))
@@ -72,7 +87,6 @@ class Trainer:
             )
 
         if self._options.retraining == "as_needed":
-            known, summaries = self.interfaces.keys, self.interfaces.summaries
             self.outdated = {
                 entity
                 for entity, key in keys.items()
@@ -83,6 +97,7 @@ class Trainer:
             keys = {**keys, **{entity: known[entity] for entity in self.outdated}}
         self.interfaces.update(keys, prepare, accept=lambda vectors: vectors.tol <= tol)
         self._due = set()
+        self._trained_for = {e: (lasting[e], keys[e]) for e in keys.keys() - self.outdated}
 
     def _train_cells(self, plan: TrainingPlan, tol: float) -> None:
         operators, method = self._operators, self._training
@@ -112,12 +127,15 @@ class Trainer:
 
         self.cells.update(keys, prepare, accept=lambda vectors: vectors.tol <= tol)
 
-    def _training_key(self, plan: TrainingPlan, entity: Entity, patch: Patch) -> str:
+    def _training_key(
+        self, plan: TrainingPlan, entity: Entity, patch: Patch, lasting: bool = False
+    ) -> str:
         operators, options = self._operators, self._options
+        keys = operators.operator_keys if lasting else operators.keys
         return key_of(
             "trained",
             entity,
-            operators.keys(patch.subdomains, (*plan.training, *plan.references)),
+            keys(patch.subdomains, (*plan.training, *plan.references)),
             plan.pairs(operators.terms(patch.subdomains)),
             (int(options.seed), self._training, options.decomposition),
         )
