@@ -26,6 +26,7 @@ import lmor_fenicsx as lmor
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "meshes"))
 from heat_sink import Fin, HeatSink
 
+lmor.abort_on_error()
 parser = argparse.ArgumentParser(description="Reshape the fins of a heat sink.")
 parser.add_argument("--fins", type=int, nargs=2, default=[12, 6], help="along x and y (12 6)")
 parser.add_argument("--size", type=float, default=0.6, help="mesh size in mm (default: 0.6)")

@@ -24,6 +24,7 @@ import lmor_fenicsx as lmor
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "meshes"))
 from thermal_channels import GEOMETRIES, write_mesh
 
+lmor.abort_on_error()
 parser = argparse.ArgumentParser(description="Solve the thermal channels in five geometries.")
 parser.add_argument("--n", type=int, default=320, help="squares along each side (default: 320)")
 parser.add_argument("--output", type=Path, default="output", help="folder (default: ./output)")

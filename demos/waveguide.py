@@ -23,6 +23,7 @@ from lmor_fenicsx import physics
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "meshes"))
 from waveguide import CUTOFF, HEIGHT, SLAB, WIDTH, iris, waveguide
 
+lmor.abort_on_error()
 parser = argparse.ArgumentParser(description="Edit an iris in a waveguide.")
 parser.add_argument("--size", type=float, default=6.0, help="mesh size in mm (default: 6)")
 parser.add_argument("--slabs", type=int, default=8, help="number of subdomains (default: 8)")

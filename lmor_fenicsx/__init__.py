@@ -16,6 +16,7 @@ from lmor_fenicsx.parameters import Range
 from lmor_fenicsx.problems.localized import LocalizedProblem
 from lmor_fenicsx.problems.meshed import GeometryProblem, MeshedProblem
 from lmor_fenicsx.problems.solution import Solution
+from lmor_fenicsx.runtime.ending import abort_on_error
 from lmor_fenicsx.runtime.store import Store
 
 __version__ = _installation.version_of("lmor-fenicsx")
@@ -31,6 +32,7 @@ __all__ = [
     "Solution",
     "Store",
     "TaggedMesh",
+    "abort_on_error",
     "optimal_range",
     "plot",
     "randomized_range_finder",
