@@ -1,7 +1,7 @@
 """Pictures of 2D fields, and of what the method did where.
 
 Every function is collective: rank 0 gathers the mesh and draws. Its `target` is the path of an
-image, or matplotlib axes to draw into, which only rank 0 need have.
+image, or matplotlib axes to draw into, which only rank 0 need have. Titles are plain text.
 """
 
 import os
@@ -17,7 +17,7 @@ from lmor_fenicsx.output.sheet import OUTLINE, Sheet, gather_sheet
 from lmor_fenicsx.problems.localized import LocalizedProblem
 from lmor_fenicsx.problems.solution import Solution
 from lmor_fenicsx.runtime.collective import together
-from lmor_fenicsx.runtime.files import writing
+from lmor_fenicsx.runtime.files import AS_TEXT, printable, writing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -227,7 +227,8 @@ def _render(sheet: Sheet, target: Target, title: str, draw: _Drawing) -> None:
     draw(axes, sheet)
     points = sheet.at(sheet.lattice, sheet.nodes).reshape(-1, 2)
     xlim, ylim = zip(points.min(axis=0), points.max(axis=0), strict=True)
-    axes.set(title=title, aspect="equal", xlim=xlim, ylim=ylim, frame_on=False)
+    axes.set_title(printable(title), **AS_TEXT)
+    axes.set(aspect="equal", xlim=xlim, ylim=ylim, frame_on=False)
     axes.tick_params(labelsize="small")
     if not isinstance(target, Axes):
         with writing(Path(target)):

@@ -19,7 +19,7 @@ from lmor_fenicsx.pcb.kicad.reader import read_board
 from lmor_fenicsx.pcb.kicad.stackup import Layer, Stackup
 from lmor_fenicsx.physics import Scattering
 from lmor_fenicsx.runtime.collective import together
-from lmor_fenicsx.runtime.files import writing
+from lmor_fenicsx.runtime.files import AS_TEXT, printable, writing
 
 _COMM = MPI.COMM_WORLD
 
@@ -148,12 +148,12 @@ def _plot(result: Scattering, ports: list[str], path: Path) -> None:
     axes = figure.subplots()
     for i, j in zip(*np.tril_indices(len(ports)), strict=True):
         level = 20 * np.log10(np.abs(result.s[:, i, j]) + 1e-12)
-        axes.plot(
-            result.frequencies / 1e9, level, label=f"S{i + 1}{j + 1}: {ports[j]} to {ports[i]}"
-        )
+        label = printable(f"S{i + 1}{j + 1}: {ports[j]} to {ports[i]}")
+        axes.plot(result.frequencies / 1e9, level, label=label)
     axes.set(xlabel="frequency / GHz", ylabel="magnitude / dB")
     axes.grid(alpha=0.3)
-    axes.legend()
+    for text in axes.legend().get_texts():
+        text.set(**AS_TEXT)
     with writing(path):
         figure.savefig(path, dpi=130)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 
 from mpi4py import MPI
@@ -154,13 +155,14 @@ class SignalProblem(MeshedProblem):
         """Drive each port at each of the rising frequencies. `tol` is the fields'. Collective."""
         values = read_frequencies(frequencies)
         _check_frequency(values[0], self._lowest)
-        return sweep_ports(
+        result = sweep_ports(
             partial(self.sweep, tol=tol),
             lambda frequency, port: {"frequency": frequency, "port": port},
             values,
             np.full(len(self._ports), self._resistance),
             self._context.comm,
         )
+        return replace(result, names=self._pads)
 
 
 def _check_frequency(frequency: float, lowest: float) -> None:

@@ -30,7 +30,7 @@ from lmor_fenicsx.fem.nodal import (
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.messages import gather
 from lmor_fenicsx.runtime.collective import together
-from lmor_fenicsx.runtime.files import writing
+from lmor_fenicsx.runtime.files import printable, writing
 
 # From version 2.2 on, VTK numbers the nodes of a Lagrange hexahedron as DOLFINx assumes.
 _HEAD = b"""<?xml version="1.0" encoding="UTF-8"?>
@@ -68,7 +68,10 @@ def vtu_path(path: Any) -> Path:
 def vtu_piece(given: Sequence[tuple[str, Field]]) -> bytes:
     """The XML for this rank's part of named fields on one mesh. Collective."""
     domain = _common_mesh(given)
-    parts = [part for name, field in given for part in real_parts(name, field)]
+    for name, _ in given:
+        if not (isinstance(name, str) and name):
+            raise LmorError(f"A field's name is {name!r}; ParaView needs a text that is not empty.")
+    parts = [part for name, field in given for part in real_parts(printable(name), field)]
     names = [name for name, _ in parts]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise LmorError(

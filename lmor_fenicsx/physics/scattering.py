@@ -31,6 +31,7 @@ class Scattering:
         s: (f, n, n) `s[k, i, j]` leaves port i + 1 when port j + 1 is driven.
         references: (n,) a lumped port's resistance. A wave port has 1: it is matched to its mode.
         solutions: `solutions[k][j]` has the field and its error when port j + 1 is driven.
+        names: The ports' names, if they have any. A Touchstone file lists them.
     """
 
     frequencies: Array
@@ -38,6 +39,7 @@ class Scattering:
     references: Array
     solutions: Sequence[Sequence[Any]] = field(repr=False)
     _comm: MPI.Comm = field(repr=False)
+    names: Sequence[str] = ()
 
     def write_touchstone(self, path: str | os.PathLike[str]) -> None:
         """Write a file in version 1, or in version 2 if the references differ. Collective.
@@ -53,7 +55,12 @@ class Scattering:
                 )
             if self._comm.rank == 0:
                 with writing(path):
-                    path.write_text("\n".join(self._lines()) + "\n", "ascii")
+                    path.write_text("\n".join([*self._comments(), *self._lines(), ""]), "ascii")
+
+    def _comments(self) -> list[str]:
+        """The format is ASCII, and a comment ends with its line, so other characters are escaped."""
+        escaped = (name.encode("unicode_escape").decode() for name in self.names)
+        return [f"! Port[{number}] = {name}" for number, name in enumerate(escaped, 1)]
 
     def _lines(self) -> list[str]:
         count, options = len(self.references), f"# Hz S RI R {self.references[0]:.17g}"

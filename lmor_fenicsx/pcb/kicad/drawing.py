@@ -10,7 +10,7 @@ from shapely.geometry.base import BaseGeometry
 
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.pcb.kicad.board import Board, merged, polygons
-from lmor_fenicsx.runtime.files import writing
+from lmor_fenicsx.runtime.files import AS_TEXT, printable, writing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,7 +52,7 @@ def draw_layers(
         _fill(axes, board.outline, fill=False, edgecolor=_EDGE, linewidth=0.6)
         margin = 0.02 * longer
         own_names = [own for own, fixed in board.layer_aliases.items() if fixed == layer]
-        axes.set_title(": ".join([layer, *own_names]), parse_math=False)
+        axes.set_title(printable(": ".join([layer, *own_names])), **AS_TEXT)
         axes.set(xlim=(left - margin, right + margin), ylim=(bottom + margin, top - margin))
         axes.set(aspect="equal", xlabel="x in mm", ylabel="y in mm")
         paths.append(path := Path(folder) / f"{layer.replace('.', '_')}.png")
