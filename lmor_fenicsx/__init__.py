@@ -6,6 +6,7 @@ _installation.require_dolfinx()
 
 from lmor_fenicsx import plot
 from lmor_fenicsx.errors import LmorError, LmorWarning
+from lmor_fenicsx.fem.probes import probe
 from lmor_fenicsx.linalg.optimal_range import optimal_range
 from lmor_fenicsx.linalg.range_finder import randomized_range_finder
 from lmor_fenicsx.meshing.reading.read import read_mesh
@@ -35,6 +36,7 @@ __all__ = [
     "abort_on_error",
     "optimal_range",
     "plot",
+    "probe",
     "randomized_range_finder",
     "read_mesh",
     "write_paraview",

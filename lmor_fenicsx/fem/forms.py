@@ -10,6 +10,7 @@ import ufl
 from dolfinx import default_scalar_type, fem
 
 from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.fem.probes import Probe
 from lmor_fenicsx.parameters import Theta, as_number
 
 type Sum = list[tuple[complex, ufl.Form]]
@@ -136,10 +137,10 @@ def _checked(form: Any, name: str, rank: int) -> ufl.Form:
         raise LmorError(f"`{name}` must be {kind}, in {needs}; it has {len(arguments)} arguments.")
     for integral in form.integrals():
         measure, tag = integral.integral_type(), integral.subdomain_id()
-        if measure not in ("cell", "exterior_facet", "interior_facet"):
+        if measure not in ("cell", "exterior_facet", "interior_facet", "vertex"):
             raise LmorError(
                 f"`{name}` has an integral of type {measure!r}, which is not supported; "
-                "use dx, ds, or dS on tagged facets."
+                "use dx, ds, dP, or dS on tagged facets."
             )
         if measure == "interior_facet" and tag == "everywhere":
             raise LmorError(
@@ -190,7 +191,8 @@ def _check_space(space: Any, forms: list[ufl.Form]) -> None:
 
 
 def _dtype(forms: list[ufl.Form]) -> np.dtype[Any]:
-    types = {np.dtype(c.dtype) for form in forms for c in (*form.coefficients(), *form.constants())}
+    values = [c for form in forms for c in (*form.coefficients(), *form.constants())]
+    types = {np.dtype(c.dtype) for c in values if not isinstance(c, Probe)}  # a probe suits either
     if len(types) > 1 or not types <= {np.dtype(float), np.dtype(complex)}:
         raise LmorError(
             f"The forms' Functions and Constants have the types {sorted(map(str, types))}; "

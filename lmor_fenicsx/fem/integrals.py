@@ -14,7 +14,9 @@ from lmor_fenicsx.fem.compilation import compile_form
 from lmor_fenicsx.fem.forms import tags_of
 from lmor_fenicsx.fem.hashing import hash_cells, hash_columns, hash_set
 from lmor_fenicsx.fem.kernels import Coefficient, Kernel
+from lmor_fenicsx.fem.locating import midpoints, vertex_entities
 from lmor_fenicsx.fem.pieces import Pieces, grouped
+from lmor_fenicsx.fem.probes import Probe, probe_in
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.records import digest
@@ -31,10 +33,11 @@ class Region:
         signature: Identifies the integrand, whatever its tag and its Functions' values.
         coefficients: The Functions in it.
         constants: The Constants in it.
-        entities: By subdomain, this rank's rows of (cell), (cell, facet) or two such pairs.
+        entities: By subdomain, this rank's rows of (cell), (cell, facet or vertex) or two pairs.
         kernel: Computes their tensors.
         oriented: Whether the form has a space whose basis depends on the cells' orientations.
         pieces: This rank's.
+        probe: That which the integrand is, if any. Its cell is then the only entity.
     """
 
     measure: str
@@ -45,6 +48,7 @@ class Region:
     kernel: Kernel
     oriented: bool
     pieces: Pieces
+    probe: Probe | None
 
     def hash(self, label: int) -> tuple[str, Array]:
         """A hash of the integrand with its Constants, and a `hash_set` of a subdomain's rows."""
@@ -55,6 +59,24 @@ class Region:
         constants = [np.array(constant.value) for constant in self.constants]
         _require_finite(all(np.isfinite(value).all() for value in constants), "a Constant")
         return digest(self.signature, constants), hash_set(sides)
+
+    def points(self, label: int) -> tuple[Array, Array]:
+        """The points (n, 3) of a subdomain's probe or vertices, and their precedences (n, 4)."""
+        pieces, rows = self.pieces, self.entities[label]
+        if self.probe and self.probe.location:
+            point = np.pad(self.probe.point, (0, 3 - len(self.probe.point)))
+            return point[None], np.array([self.probe.location.precedence])
+        nodes = pieces.points[pieces.geometry_nodes[rows[:, 0]]]
+        return nodes[np.arange(len(rows)), rows[:, 1]], np.pad(midpoints(nodes), [(0, 0), (1, 0)])
+
+    def follow_probe(self) -> set[int]:
+        """After the mesh has moved; returns this rank's old and new subdomain. Collective."""
+        if self.probe is None:
+            return set()
+        before, now = set(self.entities), _by_subdomain(self.pieces, self.probe.cells()[:, None])
+        self.entities.clear()
+        self.entities.update(now)
+        return before | now.keys()
 
     def _hash_sides(self, label: int) -> Array:
         """(entities, sides) a hash of what the kernel reads from each cell."""
@@ -97,14 +119,20 @@ class Region:
 
 
 def create_regions(form: ufl.Form, pieces: Pieces, dtype: np.dtype[Any]) -> list[Region]:
-    """Compile a form, and split its integration domains by subdomain. Collective."""
+    """Compile a form, and split its integration domains by subdomain. Collective.
+
+    A probe must be the whole form, as `separate_probes` makes it.
+    """
     # Integrals stay grouped as UFL groups them, so they keep their quadrature degree.
     groups: dict[tuple[str, Any], list[ufl.Integral]] = {}
     for integral in form.integrals():
         tag = integral.subdomain_id()
         for each in tag if isinstance(tag, tuple) else (tag,):
             groups.setdefault((integral.integral_type(), each), []).append(integral)
-    entities = [_entities(pieces, measure, tag, tags_of(form, measure)) for measure, tag in groups]
+    if probe := probe_in(form):
+        entities = [_by_subdomain(pieces, probe.cells()[:, None])]
+    else:
+        entities = [_entities(pieces, kind, tag, tags_of(form, kind)) for kind, tag in groups]
     renamed = ufl.Form([i for k, g in enumerate(groups.values()) for i in _tagged(g, k)])
     compiled = compile_form(pieces.space.mesh.comm, renamed, dtype)
     coefficients = {id(function): Coefficient(function) for function in renamed.coefficients()}
@@ -117,7 +145,7 @@ def create_regions(form: ufl.Form, pieces: Pieces, dtype: np.dtype[Any]) -> list
         read = tuple(coefficients[id(f)] for f in own.coefficients()), tuple(own.constants())
         kernel = Kernel(compiled, measure, k, *data)
         regions.append(
-            Region(measure, own.signature(), *read, entities[k], kernel, oriented, pieces)
+            Region(measure, own.signature(), *read, entities[k], kernel, oriented, pieces, probe)
         )
     return regions
 
@@ -133,6 +161,8 @@ def _entities(pieces: Pieces, measure: str, tag: Any, tags: Any) -> dict[int, Ar
     """The integration entities of this rank, by subdomain. Collective."""
     if measure == "cell" and tag == "everywhere":
         return pieces.rows
+    if measure == "vertex":
+        return _by_subdomain(pieces, _vertices(pieces.space.mesh, tag, tags))
     domain, kind = pieces.space.mesh, fem.IntegralType[measure]
     topology, labels = domain.topology, pieces.labels
     if measure != "cell":
@@ -156,6 +186,32 @@ def _entities(pieces: Pieces, measure: str, tag: Any, tags: Any) -> dict[int, Ar
     rows = np.array(flat, dtype=np.int32).reshape(-1, _COLUMNS[measure])
     # A facet between two subdomains goes to the one with the lower label.
     return {d: rows[at] for d, at in grouped(labels[rows[:, ::2]].min(axis=1)).items()}
+
+
+def _vertices(domain: mesh.Mesh, tag: Any, tags: Any) -> Array:
+    """This rank's rows of (cell, vertex) for a `dP`. Collective.
+
+    DOLFINx takes any cell at a vertex, so the subdomain would depend on the mesh's numbering.
+    """
+    topology = domain.topology
+    owned = topology.index_map(0).size_local
+    with together(domain.comm):
+        if tag == "everywhere":
+            vertices = np.arange(owned)
+        elif isinstance(tags, list):
+            cells, corners = np.array(dict(tags).get(tag, []), int).reshape(-1, 2).T
+            of_cells = topology.connectivity(topology.dim, 0)
+            vertices = of_cells.array[of_cells.offsets[cells] + corners]
+        elif tags.dim == 0:
+            vertices = tags.find(tag)[tags.find(tag) < owned]
+        else:
+            raise LmorError(f"A measure dP has tags of dimension {tags.dim}; it takes vertex tags.")
+    return vertex_entities(domain, vertices)
+
+
+def _by_subdomain(pieces: Pieces, rows: Array) -> dict[int, Array]:
+    """Rows that start with an owned cell, by its subdomain."""
+    return {d: rows[at] for d, at in grouped(pieces.labels[rows[:, 0]]).items()}
 
 
 def _require_finite(finite: bool, name: str) -> None:

@@ -13,7 +13,7 @@ from lmor_fenicsx.linalg.dense import Array
 
 _C = Loops(__file__)
 
-MEASURES = ("cell", "exterior_facet", "interior_facet")
+MEASURES = ("cell", "exterior_facet", "interior_facet", "vertex")
 """In the order of UFCx's integral types."""
 
 
@@ -120,7 +120,7 @@ class Kernel:
                 self._coefficients.append((coefficient, integral.enabled_coefficients[k]))
 
     def tensors(self, rows: Array) -> Array:
-        """(entities, *shape) for rows of (cell), (cell, facet) or two such pairs."""
+        """(entities, *shape) for rows of (cell), (cell, facet or vertex) or two such pairs."""
         pieces, count, cells = self._pieces, len(rows), rows[:, ::2].ravel()
         tensors = np.empty((count, *self.shape), self._dtype)
         if not self._address:
@@ -128,6 +128,8 @@ class Kernel:
         facets = rows[:, 1::2].ravel() if rows.shape[1] > 1 else cells  # not read on a cell
         turns = self._permutations[cells, facets] if self.sides == 2 else np.zeros(count, np.uint8)
         constants = [np.zeros(0, self._dtype), *(c.value.ravel() for c in self._constants)]
+        if self._dtype.kind == "f":  # a probe's values are real, but have the build's type
+            constants = [values.real for values in constants]
         packed = self._packed(cells)
         _C.tabulate_entities(
             *(self._address, count, self.sides, cells),

@@ -1,6 +1,7 @@
 """What the user's function of a mesh returns, checked and compiled for one subdomain."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -10,14 +11,36 @@ from dolfinx import fem, mesh
 
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.fem.forms import Sum, read_bcs, read_forms, tags_of
+from lmor_fenicsx.fem.hashing import hash_rows
+from lmor_fenicsx.fem.integrals import Region
 from lmor_fenicsx.fem.parts import Parts
 from lmor_fenicsx.fem.pieces import Pieces
 from lmor_fenicsx.fem.positions import Positions
+from lmor_fenicsx.fem.probes import Probe
 from lmor_fenicsx.fem.terms import TermHashes, Terms
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.runtime.records import digest
 
 _ENTRIES = ("a", "L", "bcs", "product", "outputs")
+
+
+@dataclass(frozen=True)
+class Claims:
+    """The probes and the vertices of `dP` integrals that a subdomain has, and another may have too.
+
+    Attributes:
+        names: (n,) a hash of the integral and the point.
+        points: (n, 3) where they are.
+        precedences: (n, 4) of the claims under one name, only the lowest row's counts.
+    """
+
+    names: Array
+    points: Array
+    precedences: Array
+
+    def __getitem__(self, at: Array) -> "Claims":
+        """Some of them."""
+        return Claims(self.names[at], self.points[at], self.precedences[at])
 
 
 class Statement:
@@ -113,10 +136,45 @@ class Statement:
         """The parts of the matrices and of the loads."""
         return self.matrices.parts(0), self.loads.parts(0)
 
+    @cached_property
+    def claims(self) -> Claims:
+        """All points of the forms that the mesh holds, including those that were left out since."""
+        found = [(np.zeros(0, np.uint64), np.zeros((0, 3)), np.zeros((0, 4)))]
+        for k, region in self._point_regions():
+            if region.entities:
+                points, precedences = region.points(0)
+                found.append((_names(k, points), points, precedences))
+        return Claims(*map(np.concatenate, zip(*found, strict=True)))
+
+    def leave_out_points(self, names: Array) -> None:
+        """Give up the claims of these names, which other subdomains count."""
+        if len(names) and len(self.claims.names):
+            for k, region in self._point_regions():
+                if region.entities:
+                    kept = ~np.isin(_names(k, region.points(0)[0]), names)
+                    rows = region.entities.pop(0)[kept]
+                    region.entities.update({0: rows} if len(rows) else {})
+
+    def probes(self) -> dict[tuple[float, ...], bool]:
+        """For each probe's point, whether the mesh holds it."""
+        found = [region.probe for _, region in self._point_regions() if region.probe]
+        return {tuple(each.point.tolist()): each.location is not None for each in found}
+
+    def _point_regions(self) -> list[tuple[int, Region]]:
+        """The probes and `dP` integrals, with numbers that are the same in all subdomains."""
+        regions = [
+            r for each in (self.matrices, self.loads, self.outputs) for *_, r in each.regions
+        ]
+        return list(enumerate(r for r in regions if r.probe or r.measure == "vertex"))
+
     def _compiled(self, sums: list[Sum], rank: int) -> Terms:
         terms = Terms(sums, rank, self._pieces, self.forms.dtype)
         terms.leave_out(self._cut)
         return terms
+
+
+def _names(integral: int, points: Array) -> Array:
+    return hash_rows(np.column_stack([np.full(len(points), integral), points]))
 
 
 def _data(bc: fem.DirichletBC) -> Array:
@@ -138,6 +196,7 @@ def _rehomed(value: Any, domain: mesh.Mesh) -> Any:
     if not isinstance(value, ufl.Form):
         return value
     constants = [c for c in value.constants() if isinstance(c, fem.Constant)]
+    constants = [c for c in constants if not isinstance(c, Probe)]
     if all(c.ufl_domain() is domain.ufl_domain() for c in constants):
         return value
     # All are copied, so that they keep their order, on which the form's signature depends.

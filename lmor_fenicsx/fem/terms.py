@@ -11,6 +11,7 @@ from lmor_fenicsx.fem.forms import Sum
 from lmor_fenicsx.fem.integrals import create_regions
 from lmor_fenicsx.fem.parts import Integral, Part, Parts, Pending, on_interior_facets
 from lmor_fenicsx.fem.pieces import Pieces
+from lmor_fenicsx.fem.probes import separate_probes
 from lmor_fenicsx.linalg.dense import Array
 
 
@@ -40,7 +41,7 @@ class TermHashes:
 
 
 class Terms:
-    """Several sums of forms, compiled. Creation is collective; the methods are local.
+    """Several sums of forms, compiled. Creation is collective.
 
     Args:
         sums: The terms.
@@ -58,10 +59,11 @@ class Terms:
     ) -> None:
         self.count, self._rank, self._pieces = len(sums), rank, pieces
         self.regions = [
-            (term, factor, region)
+            (term, factor if scale == 1 else factor * scale, region)
             for term, forms in enumerate(sums)
             for factor, form in forms
-            for region in create_regions(form, pieces, dtype)
+            for scale, part in separate_probes(form)
+            for region in create_regions(part, pieces, dtype)
         ]
 
     def leave_out(self, sides: Array) -> None:
@@ -70,6 +72,10 @@ class Terms:
             kept = {d: rows[~sides[rows[:, 0], rows[:, 1]]] for d, rows in entities.items()}
             entities.clear()
             entities.update({label: rows for label, rows in kept.items() if len(rows)})
+
+    def follow_probes(self) -> set[int]:
+        """After the mesh has moved; returns this rank's subdomains that may differ. Collective."""
+        return {label for _, _, region in self.regions for label in region.follow_probe()}
 
     def hashes(self, label: int) -> TermHashes:
         """Hashes of this rank's part of a subdomain."""

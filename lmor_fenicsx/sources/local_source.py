@@ -20,6 +20,7 @@ from lmor_fenicsx.fem.local_records import (
     create_matrices,
 )
 from lmor_fenicsx.fem.parts import Parts as FormParts
+from lmor_fenicsx.fem.probes import on_part_of_model, outside_error
 from lmor_fenicsx.fem.statement import Statement
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.meshing.local.grid import Grid
@@ -33,12 +34,14 @@ from lmor_fenicsx.runtime.records import digest
 from lmor_fenicsx.runtime.stage import Stage, each_subdomain, key_of
 from lmor_fenicsx.sources.closures import reachable_data
 from lmor_fenicsx.sources.inputs import HashTable, Inputs
-from lmor_fenicsx.sources.seams import Description, Rim, describe, join
+from lmor_fenicsx.sources.seams import Description, Rim, describe, join, lost_claims
 
 type FormsFunction = Callable[[SubdomainMesh], Any]
 
 MOST_KEPT = 16
 """So many subdomains stay in DOLFINx from hashing to assembly. Each takes MPI communicators."""
+
+_NO_POINTS = np.zeros(0, np.uint64)
 
 
 @dataclass(frozen=True)
@@ -92,6 +95,8 @@ class LocalSource:
         )
         self._groups: tuple[Group, ...] = ()
         self._descriptions: dict[int, Description] = {}
+        # A point on a cut counts in one subdomain, and the others that hold it leave it out.
+        self._left_out: dict[int, Array] = {}
         self._inputs: dict[int, Inputs] = {}
         self._hashes = HashTable(self._comm, Inputs.hashes)
         self._keys = HashTable(self._comm, lambda inputs: inputs.keys(nested=True))
@@ -222,9 +227,10 @@ class LocalSource:
         if self._edited:
             present = self._meshes.keys.keys()
             for label in self._edited - present:
-                for table in (self._descriptions, self._inputs):
+                for table in (self._descriptions, self._inputs, self._left_out):
                     table.pop(label, None)
             self._descriptions |= self._each(self._mine(self._edited), self._describe)
+            self._require_probes_inside()
             reached = self._grid.around(self._edited)
             self._inputs |= self._join(reached & present)
             self._hashes.stale |= reached
@@ -251,15 +257,19 @@ class LocalSource:
             gc.collect()
         tagged = create_subdomain_mesh(local, self._groups)
         self._alive.add(tagged.mesh.ufl_domain())
-        return tagged, Statement(self._forms(tagged), tagged.mesh, tagged.cut)
+        with on_part_of_model():
+            stated = self._forms(tagged)
+        return tagged, Statement(stated, tagged.mesh, tagged.cut)
 
     def _statement(self, label: int) -> Statement:
-        statement = self._kept.get(label) or self._state(self._meshes.results[label])[1]
-        self._keep(label, statement)
+        if (statement := self._kept.get(label)) is None:
+            statement = self._state(self._meshes.results[label])[1]
+            statement.leave_out_points(self._left_out[label])
+            self._keep(label, statement)
         return statement
 
     def _keep(self, label: int, statement: Statement) -> None:
-        if len(self._kept) < MOST_KEPT:
+        if len(self._kept) < MOST_KEPT or label in self._kept:
             self._kept[label] = statement
 
     def _vector_parts(self, label: int, kind: str) -> FormParts:
@@ -267,7 +277,7 @@ class LocalSource:
         ready = self._vectors.pop((label, kind), None)
         return ready or getattr(self._statement(label), kind).parts(0)
 
-    def _describe(self, label: int) -> Description:
+    def _describe(self, label: int, left_out: Array = _NO_POINTS) -> Description:
         local = self._meshes.results[label]
         tagged, statement = self._state(local)
         if statement.shape != self.sample.shape:
@@ -275,10 +285,12 @@ class LocalSource:
                 "`forms` gives another element, other terms or other outputs than elsewhere. State "
                 "the same on every mesh; an integral over an absent group is simply zero."
             )
-        self._keep(label, statement)
+        statement.leave_out_points(left_out)
         description = describe(self._grid, label, local, tagged, statement)
         self._vectors[label, "loads"] = statement.loads.parts(0).assembled()
         self._vectors[label, "outputs"] = statement.outputs.parts(0).assembled()
+        self._keep(label, statement)
+        self._left_out[label] = left_out
         return description
 
     def _join(self, labels: set[int]) -> dict[int, Inputs]:
@@ -292,9 +304,19 @@ class LocalSource:
         rims: dict[int, dict[int, Rim]] = defaultdict(dict)
         for to, label, rim in exchange(self._comm, messages):
             rims[to][label] = rim
-        return self._each(
-            self._mine(labels), lambda d: join(d, self._descriptions[d], rims.pop(d, {}))
-        )
+        return self._each(self._mine(labels), lambda d: self._joined(d, rims.pop(d, {})))
+
+    def _joined(self, label: int, neighbours: Mapping[int, Rim]) -> Inputs:
+        lost = lost_claims(self._descriptions[label].rim, neighbours)
+        if not np.array_equal(lost, self._left_out[label]):
+            self._descriptions[label] = self._describe(label, lost)
+        return join(label, self._descriptions[label], neighbours)
+
+    def _require_probes_inside(self) -> None:
+        own = {each for known in self._descriptions.values() for each in known.probes.items()}
+        probes = set().union(*self._comm.allgather(own))
+        if outside := sorted(point for point, _ in probes if (point, True) not in probes):
+            raise outside_error(np.array(outside[0]))
 
     def _mine(self, labels: set[int]) -> list[int]:
         return sorted(label for label in labels if label in self._meshes.results)

@@ -161,6 +161,8 @@ class MeshSource:
         self._stale = stale
         if stale["positions"]:
             self._order(sorted(stale["positions"]))
+            for kind, terms in self._terms.items():
+                stale[kind] = stale[kind].union(*self._comm.allgather(terms.follow_probes()))
         if labels := stale["positions"] | stale["constraints"]:
             self._lifts |= self._gather_lifts(sorted(labels))
         for kind, table in self._term_hashes.items():

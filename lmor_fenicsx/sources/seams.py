@@ -8,8 +8,9 @@ from dolfinx import fem
 
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.fem.hashing import hash_rows
+from lmor_fenicsx.fem.locating import first_of_each
 from lmor_fenicsx.fem.sharing import group_claims
-from lmor_fenicsx.fem.statement import Statement
+from lmor_fenicsx.fem.statement import Claims, Statement
 from lmor_fenicsx.fem.terms import TermHashes
 from lmor_fenicsx.fem.unknowns import order_unknowns
 from lmor_fenicsx.linalg.dense import Array
@@ -32,6 +33,7 @@ class Rim:
         facets: A hash of the corners of each facet on a wall.
         centres: The facets' midpoints.
         cut: Whether the mesher says that a neighbour has the facet too.
+        claims: Its probes and the vertices of its `dP` integrals there.
         margin: The distance within which a point is on a wall.
     """
 
@@ -42,13 +44,15 @@ class Rim:
     facets: Array
     centres: Array
     cut: Array
+    claims: Claims
     margin: float
 
     def towards(self, grid: Grid, label: int) -> "Rim":
         """The part that touches another box."""
         at, on = (grid.holds(label, x, self.margin) for x in (self.places, self.centres))
         unknowns = self.places[at], self.conditions[at], self.values[at], self.doubtful[at]
-        return Rim(*unknowns, self.facets[on], self.centres[on], self.cut[on], self.margin)
+        facets = self.facets[on], self.centres[on], self.cut[on]
+        return Rim(*unknowns, *facets, self.claims, self.margin)
 
     def on_cuts(self, grid: Grid, label: int) -> "Rim":
         """Likewise, but with only those facets that the other box must have too."""
@@ -69,6 +73,7 @@ class Description:
         fixed: Whether a Dirichlet condition holds each.
         values: The Dirichlet values, and zero elsewhere.
         hashes: Of what the matrices, the loads and the outputs are assembled from.
+        probes: For each probe's point, whether the mesh holds it.
     """
 
     points: Array
@@ -78,6 +83,7 @@ class Description:
     fixed: Array
     values: Array
     hashes: tuple[TermHashes, TermHashes, TermHashes]
+    probes: Mapping[tuple[float, ...], bool]
 
 
 def describe(
@@ -106,11 +112,12 @@ def describe(
         hash_rows(corners[on]) if on.any() else np.zeros(0, np.uint64),
         corners[on].mean(axis=1),
         cut[on],
+        # A probe may miss a neighbour's cell by a little, and be claimed by it too.
+        statement.claims[~grid.holds(label, statement.claims.points, -1e3 * margin)],
         margin,
     )
-    return Description(
-        points, kinds.astype(np.int8), at, rim, conditions > 0, values, statement.hashes()
-    )
+    stated = statement.hashes(), statement.probes()
+    return Description(points, kinds.astype(np.int8), at, rim, conditions > 0, values, *stated)
 
 
 def join(label: int, own: Description, neighbours: Mapping[int, Rim]) -> Inputs:
@@ -147,6 +154,14 @@ def join(label: int, own: Description, neighbours: Mapping[int, Rim]) -> Inputs:
     unknowns = order_unknowns(np.arange(len(fixed)), own.points, own.kinds, sharing)
     order = np.argsort(unknowns.places)
     return Inputs(unknowns, fixed[order], lift[order[fixed[order]]], *own.hashes)
+
+
+def lost_claims(own: Rim, neighbours: Mapping[int, Rim]) -> Array:
+    """The names of a subdomain's points that a neighbour counts in its stead, ascending."""
+    claims = [rim.claims for rim in (own, *neighbours.values())]
+    names = np.concatenate([each.names for each in claims])
+    winners = first_of_each(names, np.concatenate([each.precedences for each in claims]))
+    return np.intersect1d(own.claims.names, names[winners[winners >= len(own.claims.names)]])
 
 
 def _require_same_facets(own: Rim, neighbours: Mapping[int, Rim]) -> None:
