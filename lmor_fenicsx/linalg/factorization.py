@@ -22,9 +22,10 @@ from lmor_fenicsx.linalg.dense import (
     qr,
     try_cholesky,
 )
-from lmor_fenicsx.linalg.mumps import COMPLEX_BUILD, Mumps, has_schur
+from lmor_fenicsx.linalg.mumps import COMPLEX_BUILD, Mumps, has_schur, open_factors
 from lmor_fenicsx.linalg.scaling import equilibrated
-from lmor_fenicsx.linalg.team import SharedFactor, dismiss, serve
+from lmor_fenicsx.linalg.team import SharedFactor, dismiss, serve, team_has_communicators
+from lmor_fenicsx.runtime.communicators import has_communicators
 
 type Solve = Callable[[Array], Array]
 
@@ -33,6 +34,9 @@ DENSE_SIZE = 150
 
 SUPERLU_SIZE = 4000
 """Up to this size, SciPy solves a complex system faster than a real PETSc solves its real form."""
+
+MOST_BY_MUMPS = 300
+"""SuperLU makes any further open factors. These hold 1,500 of MPICH's 2,046 communicators."""
 
 
 class Factorizer:
@@ -76,11 +80,15 @@ class Factorizer:
         is_complex = np.iscomplexobj(matrix)
         if matrix.shape[0] <= DENSE_SIZE:
             yield _checked(_dense_solver(matrix.toarray()), is_complex)
+        elif (
+            (is_complex and not COMPLEX_BUILD and matrix.shape[0] <= SUPERLU_SIZE)
+            or open_factors() >= MOST_BY_MUMPS
+            or not team_has_communicators(self.team)
+        ):
+            yield _checked(_superlu(matrix, pivot_threshold=0.01).solve, is_complex)
         elif COMPLEX_BUILD or not is_complex:
             with closing(self._mumps(matrix, _is_symmetric(matrix, hermitian))) as factor:
                 yield _checked(factor.solve, is_complex)
-        elif matrix.shape[0] <= SUPERLU_SIZE:
-            yield _checked(_superlu(matrix, pivot_threshold=0.01).solve, is_complex)
         else:
             real, symmetric, sign = _real_form(matrix, hermitian)
 
@@ -100,7 +108,7 @@ class Factorizer:
         """
         scaled, scales = equilibrated(matrix, interior)
         found = None
-        if interior > DENSE_SIZE and has_schur():
+        if interior > DENSE_SIZE and has_schur() and has_communicators(MPI.COMM_SELF):
             found = self._schur_by_mumps(scaled, interior, hermitian)
         schur, definite = found or self._schur_by_solves(scaled, interior, hermitian)
         with np.errstate(over="ignore"):  # a load's energy may be out of range, and is then refused
@@ -144,7 +152,8 @@ class Factorizer:
     def negative_eigenvalues(self, matrix: Any) -> int | None:
         """Count them for a Hermitian matrix, by Sylvester's law. None if it is singular."""
         try:
-            if COMPLEX_BUILD or np.iscomplexobj(matrix):  # complex MUMPS has no inertia
+            # Complex MUMPS has no inertia.
+            if COMPLEX_BUILD or np.iscomplexobj(matrix) or not team_has_communicators(self.team):
                 lu = _superlu(matrix, pivot_threshold=0.0)
                 symmetric = (lu.perm_r == lu.perm_c).all()
                 return int((lu.U.diagonal().real < 0).sum()) if symmetric else None
@@ -244,6 +253,8 @@ def _superlu(matrix: Any, pivot_threshold: float) -> Any:
             matrix.tocsc(), "MMD_AT_PLUS_A", pivot_threshold, options={"SymmetricMode": True}
         )
     except RuntimeError as error:
+        if "singular" not in str(error):
+            raise MemoryError(f"SuperLU failed on {matrix.shape[0]} unknowns: {error}") from error
         raise np.linalg.LinAlgError("the matrix is singular") from error
 
 

@@ -14,6 +14,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.linalg.factorization import Factorizer, Solve
 from lmor_fenicsx.linalg.team import served_elsewhere, teams_within
@@ -123,7 +124,11 @@ class KeptFactors:
                 self.made[name] += 1
             factor = shelf.factors[name] = shelf.factors.pop(name)
             factor.is_wanted = True
-            return factor.solve(rhs)
+            try:
+                return factor.solve(rhs)
+            except LmorError:  # MUMPS does not recover from a failed solve
+                shelf.close([name])
+                raise
 
         return solve
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
-from lmor_fenicsx.linalg.mumps import COMPLEX_BUILD, OPTIONS_PREFIX
+from lmor_fenicsx.linalg.failures import OPTIONS_PREFIX, petsc_failures
+from lmor_fenicsx.linalg.mumps import COMPLEX_BUILD
 from lmor_fenicsx.linalg.operators import BlockMap
 
 # SLEPc sees A + SHIFT, so that its relative test ends on ‖A v − λ v‖ ≤ TOLERANCE (λ + SHIFT),
@@ -20,7 +21,9 @@ SHIFT = 1e-6
 MOST_RESTARTS = 1000
 
 
-def largest_eigenvectors(apply: BlockMap, start: Array, count: int, floor: float) -> Array:
+def largest_eigenvectors(
+    apply: BlockMap, start: Array, count: int, floor: float, mend: str
+) -> Array:
     """Orthonormal columns that span eigenvectors of a semi-definite A with a norm near 1.
 
     Krylov-Schur runs until `count` eigenvalues, or one below `floor`, have converged. The largest
@@ -33,8 +36,12 @@ def largest_eigenvectors(apply: BlockMap, start: Array, count: int, floor: float
             serves on either build of PETSc.
         count: How many eigenvalues are wanted.
         floor: Smaller eigenvalues are not wanted.
+        mend: What the user can do if not even the largest converges.
     """
-    from slepc4py import SLEPc  # an installation of DOLFINx need not have it
+    try:
+        from slepc4py import SLEPc
+    except ImportError as error:  # an installation of DOLFINx need not have it
+        raise LmorError("This needs SLEPc; install slepc4py for the PETSc in use.") from error
 
     shell = _Shell(apply, np.iscomplexobj(start))
     first = shell.to_petsc(start)
@@ -43,7 +50,7 @@ def largest_eigenvectors(apply: BlockMap, start: Array, count: int, floor: float
     # With a threshold and fewer than five vectors to spare, SLEPc 3.25 resizes its arrays, which
     # fails if they would shrink. With this room, `count` is always reached first.
     room = min(count + max(8, count // 3), n)
-    with ExitStack() as owned:
+    with petsc_failures("SLEPc"), ExitStack() as owned:
         matrix = PETSc.Mat().createPython((n, n), shell, comm=MPI.COMM_SELF)
         owned.callback(matrix.destroy)
         vector = matrix.setUp().createVecRight()
@@ -60,19 +67,34 @@ def largest_eigenvectors(apply: BlockMap, start: Array, count: int, floor: float
         solver.setThreshold(floor + SHIFT, False)
         solver.setInitialSpace(vector)
         solver.setFromOptions()
-        solver.solve()
-        if shell.failure is not None:
-            raise shell.failure
+        try:
+            solver.solve()
+        finally:
+            if shell.failure is not None:
+                raise shell.failure
         columns: list[Array] = []
         for index in range(solver.getConverged()):
             if solver.getEigenpair(index, vector).real >= floor + SHIFT or not columns:
                 columns.append(vector.array_r.copy())
-    if not columns:
-        raise LmorError(
-            "SLEPc found no singular value. Check that the operator is linear, that its adjoint is "
-            "its conjugate transpose and that the products are Hermitian."
-        )
+        if not columns:
+            raise _not_converged(solver, mend)
     return shell.span(np.column_stack(columns))
+
+
+def _not_converged(solver: Any, mend: str) -> LmorError:
+    reasons, reason = solver.ConvergedReason, solver.getConvergedReason()
+    if reason == reasons.DIVERGED_ITS:
+        return LmorError(
+            f"SLEPc ran out of its {solver.getTolerances()[1]} restarts (DIVERGED_ITS), as it does "
+            f"where the extreme singular values lie close together. {mend} The PETSc options "
+            f"-{OPTIONS_PREFIX}eps_max_it and -{OPTIONS_PREFIX}eps_ncv allow more restarts and "
+            "more vectors."
+        )
+    name = next((name for name, value in vars(reasons).items() if value == reason), reason)
+    return LmorError(
+        f"SLEPc ended with {name} and no singular value. Check that the operator is linear, that "
+        "its adjoint is its conjugate transpose and that the products are Hermitian."
+    )
 
 
 class _Shell:

@@ -1,6 +1,7 @@
 """Sparse factorizations and Schur complements by PETSc and MUMPS."""
 
 import ctypes
+import weakref
 from functools import cache
 from typing import Any
 
@@ -12,15 +13,21 @@ import scipy.sparse
 
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.linalg.failures import (
+    OPTIONS_PREFIX,
+    OUT_OF_WORKSPACE,
+    SINGULAR,
+    mumps_failure,
+    petsc_failures,
+)
 
-OPTIONS_PREFIX = "lmor_"
 COMPLEX_BUILD = bool(np.issubdtype(PETSc.ScalarType, np.complexfloating))
 
-_OUT_OF_WORKSPACE = (-8, -9, -11, -14, -15, -17, -20)
-_SINGULAR = (-6, -10)
 # With fewer entries, nested dissection takes longer to find than it saves.
 _MINIMUM_DEGREE_ENTRIES = 300_000
 _SPARE_WORKSPACE_PERCENT = (None, 200, 2000, 20000)
+
+_OPEN: "weakref.WeakSet[Mumps]" = weakref.WeakSet()
 
 
 class Mumps:
@@ -43,19 +50,22 @@ class Mumps:
         self._owned = [self._matrix]
         try:
             for percent in _SPARE_WORKSPACE_PERCENT:
-                status = self._factorize(percent)
-                if status not in _OUT_OF_WORKSPACE:
+                with petsc_failures("MUMPS"):
+                    status = self._factorize(percent)
+                if status not in OUT_OF_WORKSPACE:
                     break
-            if status in _SINGULAR:
+            if status in SINGULAR:
                 raise np.linalg.LinAlgError("the matrix is singular")
             if status < 0:
-                raise LmorError(
-                    f"MUMPS failed with INFOG(1) = {status} on {rows.shape[1]} unknowns. Use "
-                    f"smaller subdomains, or set PETSc options with the prefix {OPTIONS_PREFIX!r}."
-                )
+                raise self._failure("factorize")
         except BaseException:
             self.close()
             raise
+        _OPEN.add(self)
+
+    def _failure(self, step: str) -> LmorError:
+        status, detail = (int(self._factor.getMumpsInfog(k)) for k in (1, 2))
+        return mumps_failure(step, status, detail, self._sizes[1])
 
     def _factorize(self, spare_workspace: int | None) -> int:
         """Factorize, and return MUMPS' status."""
@@ -117,12 +127,20 @@ class Mumps:
             for values in (given, solution)
         ]
         try:
-            self._factor.matSolve(*pair)
+            with petsc_failures("MUMPS"):
+                self._factor.matSolve(*pair)
+        except LmorError:
+            if self._comm.size > 1:
+                # PETSc leaves the factor pointing into the solve's work arrays, and destroying it
+                # would then corrupt the heap. So it is never destroyed.
+                self._factor.incRef()
+            if self._factor.getMumpsInfog(1) >= 0:
+                raise
         finally:
             for matrix in pair:
                 matrix.destroy()
-        if (status := self._factor.getMumpsInfog(1)) < 0:
-            raise LmorError(f"A MUMPS solve failed with INFOG(1) = {status}; is memory short?")
+        if self._factor.getMumpsInfog(1) < 0:
+            raise self._failure("solve for")
         return solution
 
     def schur_complement(self) -> Array:
@@ -141,8 +159,14 @@ class Mumps:
 
     def close(self) -> None:
         """Free the PETSc objects now: Python's collector would not do so on all ranks at once."""
+        _OPEN.discard(self)
         while self._owned:
             self._owned.pop().destroy()
+
+
+def open_factors() -> int:
+    """How many factorizations this process holds, or holds a part of."""
+    return len(_OPEN)
 
 
 def _petsc_matrix(rows: Any, comm: MPI.Comm) -> PETSc.Mat:

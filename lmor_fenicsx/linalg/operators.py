@@ -12,6 +12,7 @@ import scipy.sparse.linalg
 
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.linalg.failures import arpack_failures
 
 BlockMap = Callable[[Array], Array]
 
@@ -216,7 +217,10 @@ def smallest_eigenvalue(product: Product) -> float:
     start = np.random.default_rng(0).standard_normal(M.shape[0])
     # The lower end of a mass matrix's spectrum is a cluster, which ARPACK resolves slowly. Ask for
     # three digits and round down by more than that.
-    largest = scipy.sparse.linalg.eigsh(inverse, 1, v0=start, tol=1e-3, return_eigenvectors=False)
+    with arpack_failures("the source product's smallest eigenvalue", "Pass `source_eigenvalue`."):
+        largest = scipy.sparse.linalg.eigsh(
+            inverse, 1, v0=start, tol=1e-3, return_eigenvectors=False
+        )
     return float(0.99 / largest[0])
 
 

@@ -172,6 +172,7 @@ class _Remainder:
             (start / np.linalg.norm(start)).astype(self.dtype),
             count,
             min(floor, 1 / math.sqrt(EPS)) ** 2,
+            "Use `randomized_range_finder`, and check that T's adjoint is its conjugate transpose.",
         )
         images = self.apply(sources)
         new = extend_basis(self.basis, images, self.product)[0][:, self.basis.shape[1] :]

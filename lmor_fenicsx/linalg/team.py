@@ -15,6 +15,7 @@ from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.linalg.mumps import Mumps
 from lmor_fenicsx.messages import gather, scatter
+from lmor_fenicsx.runtime.communicators import has_communicators
 
 _TEAMS: dict[tuple[int, ...], MPI.Intracomm] = {}
 """This rank's teams, by their ranks in the world. Problems come and go on the same few."""
@@ -72,6 +73,13 @@ class SharedFactor:
         self._factor.close()
 
 
+def team_has_communicators(comm: MPI.Intracomm) -> bool:
+    """Called by the leader, it tells whether all its ranks have communicators for a factor."""
+    if comm.size > 1:
+        comm.bcast(("probe", None))
+    return has_communicators(comm)
+
+
 def dismiss(comm: MPI.Intracomm) -> None:
     """Called by the leader, it lets the other ranks return from `serve`."""
     comm.bcast(("stop", None))
@@ -91,6 +99,8 @@ def serve(comm: MPI.Intracomm) -> None:
                 factors[name] = Mumps(scatter(comm, None), command == "cholesky", comm)
             elif command == "solve":
                 gather(comm, factors[name].solve(scatter(comm, None)))
+            elif command == "probe":
+                has_communicators(comm)
             elif command == "close":
                 factors.pop(name).close()
             else:

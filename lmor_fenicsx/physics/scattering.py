@@ -58,7 +58,7 @@ class Scattering:
                     path.write_text("\n".join([*self._comments(), *self._lines(), ""]), "ascii")
 
     def _comments(self) -> list[str]:
-        """The format is ASCII, and a comment ends with its line, so other characters are escaped."""
+        """The ports' names, escaped so that each is one line of ASCII."""
         escaped = (name.encode("unicode_escape").decode() for name in self.names)
         return [f"! Port[{number}] = {name}" for number, name in enumerate(escaped, 1)]
 

@@ -16,6 +16,7 @@ from lmor_fenicsx.linalg.mumps import COMPLEX_BUILD, Mumps
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.reduced.element_sum import Elements, ElementSum, UpdatedFactors
 from lmor_fenicsx.reduced.local_update import LocalUpdate
+from lmor_fenicsx.runtime.communicators import require_communicators
 from lmor_fenicsx.runtime.exchange import exchange, summed
 
 LEAST_UPDATED = 2e9
@@ -206,6 +207,7 @@ class DistributedSolver:
                 return whole[::2] + 1j * whole[1::2]
             return whole if is_complex else np.ascontiguousarray(whole.real)
 
+        require_communicators(comm, "the reduced system's factorization")
         with closing(Mumps(sum(parts[1:], parts[0]), symmetric, comm)) as factor:
             yield solve
 

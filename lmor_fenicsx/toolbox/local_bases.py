@@ -19,6 +19,7 @@ from lmor_fenicsx.checks import is_positive
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array, adjoint, column_products
 from lmor_fenicsx.linalg.factorization import Solve, factorized, is_definite
+from lmor_fenicsx.linalg.failures import arpack_failures
 from lmor_fenicsx.linalg.norm_estimator import check_count
 from lmor_fenicsx.linalg.operators import Operator, as_columns, as_operator, working_dtype
 from lmor_fenicsx.linalg.range_finder import randomized_range_finder
@@ -290,9 +291,10 @@ def _largest_eigenvalue(matrix: Any, product: Any) -> float:
     if matrix.shape[0] <= 100:
         return float(scipy.linalg.eigvalsh(matrix.toarray(), product.toarray())[-1])
     start = np.random.default_rng(0).standard_normal(matrix.shape[0])
-    values = scipy.sparse.linalg.eigsh(
-        matrix, 1, product.tocsc(), v0=start, tol=1e-6, return_eigenvectors=False
-    )
+    with arpack_failures("the constant of the traces", "Check that `product` is well conditioned."):
+        values = scipy.sparse.linalg.eigsh(
+            matrix, 1, product.tocsc(), v0=start, tol=1e-6, return_eigenvectors=False
+        )
     return float(values[0])
 
 

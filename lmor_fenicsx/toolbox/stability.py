@@ -163,6 +163,10 @@ def _largest_eigenvalue(gram: BlockMap, like: Any, tol: float) -> float:
     # shift leaves the Krylov space as it is, and loosens SLEPc's relative test to `tol`.
     shift = tol / TOLERANCE - 1
     vectors = largest_eigenvectors(
-        lambda X: gram(X) / scale + shift * X, start[:, 0] / scale, count=1, floor=0.0
+        lambda X: gram(X) / scale + shift * X,
+        start[:, 0] / scale,
+        count=1,
+        floor=0.0,
+        mend=f"Pass a `tol` above {tol:g}.",
     )
     return float(np.linalg.eigvalsh(adjoint(vectors) @ gram(vectors))[-1])

@@ -16,6 +16,7 @@ from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.meshing.local.local_mesh import LocalMesh, name_of
 from lmor_fenicsx.meshing.reading.arrays import Group, number_sets
 from lmor_fenicsx.meshing.reading.tagged import LocalIndices, TaggedMesh, mesh_tags
+from lmor_fenicsx.runtime.communicators import require_communicators
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,7 @@ def create_dolfinx_mesh(local: LocalMesh) -> dolfinx.mesh.Mesh:
     It is put together by hand, because `dolfinx.mesh.create_mesh` renumbers the vertices.
     """
     comm, (count, dim) = MPI.COMM_SELF, local.points.shape
+    require_communicators(comm, "a subdomain's mesh")
     kind, vertices = dolfinx.mesh.CellType[local.cell_type], cpp.common.IndexMap(comm, count)
     topology = cpp.mesh.Topology(
         kind,

@@ -18,6 +18,7 @@ from lmor_fenicsx.errors import LmorError, LmorWarning
 from lmor_fenicsx.meshing.reading.arrays import Group, Indices, MeshArrays
 from lmor_fenicsx.messages import gather, scatter
 from lmor_fenicsx.runtime.collective import together
+from lmor_fenicsx.runtime.communicators import require_communicators
 
 LocalIndices = NDArray[np.int32]
 
@@ -103,6 +104,7 @@ def create_tagged_mesh(arrays: MeshArrays | None, comm: MPI.Comm) -> TaggedMesh:
     """
     with together(comm):
         whole = None if arrays is None else _Labels.of(arrays)
+    require_communicators(comm, "another mesh")
     mesh = _create_mesh(arrays, comm)
     dim = mesh.topology.dim
     mesh.topology.create_connectivity(dim - 1, dim)
