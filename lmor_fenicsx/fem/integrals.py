@@ -10,7 +10,7 @@ from dolfinx import fem, mesh
 from dolfinx.fem.forms import get_integration_domains
 
 from lmor_fenicsx.errors import LmorError
-from lmor_fenicsx.fem.compilation import compile_form
+from lmor_fenicsx.fem.compilation import DEFAULTS, CompilerOptions, compile_form
 from lmor_fenicsx.fem.forms import tags_of
 from lmor_fenicsx.fem.hashing import hash_cells, hash_columns, hash_set
 from lmor_fenicsx.fem.kernels import Coefficient, Kernel
@@ -118,7 +118,9 @@ class Region:
         return scipy.sparse.csr_array((tensors.ravel(), (i.ravel(), j.ravel())))
 
 
-def create_regions(form: ufl.Form, pieces: Pieces, dtype: np.dtype[Any]) -> list[Region]:
+def create_regions(
+    form: ufl.Form, pieces: Pieces, dtype: np.dtype[Any], options: CompilerOptions = DEFAULTS
+) -> list[Region]:
     """Compile a form, and split its integration domains by subdomain. Collective.
 
     A probe must be the whole form, as `separate_probes` makes it.
@@ -134,7 +136,7 @@ def create_regions(form: ufl.Form, pieces: Pieces, dtype: np.dtype[Any]) -> list
     else:
         entities = [_entities(pieces, kind, tag, tags_of(form, kind)) for kind, tag in groups]
     renamed = ufl.Form([i for k, g in enumerate(groups.values()) for i in _tagged(g, k)])
-    compiled = compile_form(pieces.space.mesh.comm, renamed, dtype)
+    compiled = compile_form(pieces.space.mesh.comm, renamed, dtype, options)
     coefficients = {id(function): Coefficient(function) for function in renamed.coefficients()}
     data = list(coefficients.values()), renamed.constants(), pieces
     oriented = pieces.space.element.needs_dof_transformations
@@ -144,8 +146,9 @@ def create_regions(form: ufl.Form, pieces: Pieces, dtype: np.dtype[Any]) -> list
         own = renamed if len(groups) == 1 else ufl.Form(_tagged(integrals, 0))
         read = tuple(coefficients[id(f)] for f in own.coefficients()), tuple(own.constants())
         kernel = Kernel(compiled, measure, k, *data)
+        signature = options.signature(own)
         regions.append(
-            Region(measure, own.signature(), *read, entities[k], kernel, oriented, pieces, probe)
+            Region(measure, signature, *read, entities[k], kernel, oriented, pieces, probe)
         )
     return regions
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lmor_fenicsx.fem.compilation import DEFAULTS, CompilerOptions
 from lmor_fenicsx.fem.forms import Sum
 from lmor_fenicsx.fem.integrals import create_regions
 from lmor_fenicsx.fem.parts import Integral, Part, Parts, Pending, on_interior_facets
@@ -48,6 +49,7 @@ class Terms:
         rank: 2 for bilinear forms, 1 for linear ones.
         pieces: This rank's.
         dtype: The scalar type in which they are assembled.
+        options: For the compilers.
 
     Attributes:
         count: The number of terms.
@@ -55,7 +57,12 @@ class Terms:
     """
 
     def __init__(
-        self, sums: Sequence[Sum], rank: int, pieces: Pieces, dtype: np.dtype[Any]
+        self,
+        sums: Sequence[Sum],
+        rank: int,
+        pieces: Pieces,
+        dtype: np.dtype[Any],
+        options: CompilerOptions = DEFAULTS,
     ) -> None:
         self.count, self._rank, self._pieces = len(sums), rank, pieces
         self.regions = [
@@ -63,7 +70,7 @@ class Terms:
             for term, forms in enumerate(sums)
             for factor, form in forms
             for scale, part in separate_probes(form)
-            for region in create_regions(part, pieces, dtype)
+            for region in create_regions(part, pieces, dtype, options)
         ]
 
     def leave_out(self, sides: Array) -> None:

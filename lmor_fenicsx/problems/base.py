@@ -81,7 +81,7 @@ class ReducedProblem[Field](ABC):
         Warns:
             LmorWarning: If `tol` is out of reach, or a parameter is outside its range.
         """
-        return self._solve([parameters], tol)[0]
+        return self._delivered(self._solve([parameters], tol)[0])
 
     def sweep(
         self, parameters: Iterable[Mapping[str, float]], *, tol: float = 1e-3
@@ -99,6 +99,10 @@ class ReducedProblem[Field](ABC):
     @abstractmethod
     def _prepared_solver(self) -> Solver:
         """The solver, told of the user's assignments. The thetas are known afterwards."""
+
+    def _delivered(self, solution: Solution[Field]) -> Solution[Field]:
+        """What `solve` returns for a solution. Collective."""
+        return solution
 
     def _create_solver(self, source: BlockSource, has_product: bool) -> Solver:
         self._block_source, self._thesis_operators = source, None

@@ -25,11 +25,21 @@ from lmor_fenicsx.problems.assignment import (
     restated,
 )
 from lmor_fenicsx.problems.base import ReducedProblem, StoreLike
-from lmor_fenicsx.runtime.attributes import AssignmentError, Guarded
+from lmor_fenicsx.problems.keywords import (
+    check_dicts,
+    read_compiler_options,
+    read_u,
+    report_unused,
+    written,
+)
+from lmor_fenicsx.problems.solution import Solution
+from lmor_fenicsx.runtime.attributes import Absent, AssignmentError, Guarded
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.sources.mesh_source import MeshSource
 
 type Affine = ufl.Form | Sequence[tuple[Any, ufl.Form]]
+
+_NO_SYSTEM = "It assembles no global system; dolfinx.fem.petsc does, from the same forms."
 
 
 class LocalizedProblem(Guarded, ReducedProblem[fem.Function]):
@@ -38,6 +48,10 @@ class LocalizedProblem(Guarded, ReducedProblem[fem.Function]):
     Between solves, edit the forms' Functions and Constants, the boundary values, `bcs` or the
     mesh's coordinates as in any DOLFINx program, or assign `a`, `L`, `outputs` or `product`.
     Creation is collective and does no heavy work.
+
+    The arguments from `u` on are those of DOLFINx's `LinearProblem`. Given `u` or
+    `petsc_options_prefix`, the problem answers as that one does: `solve` writes the field into
+    `problem.u`, and the `Solution` that it returns is also a Function on the same values.
 
     Args:
         a: A bilinear form, or a list of `(theta, form)`. A theta is a number or a function of the
@@ -51,9 +65,25 @@ class LocalizedProblem(Guarded, ReducedProblem[fem.Function]):
         outputs: Linear forms by name, evaluated as `solution.outputs`.
         store: A folder in which local results persist, or a `Store` to share between problems.
         options: The method's settings.
+        u: The Function into which each `solve` writes the field. `sweep` leaves it alone.
+        petsc_options_prefix: Has `problem.u` created, if `u` is None. Its text is not used.
+        petsc_options: Not used, since there is no KSP. A tolerance among them draws a warning.
+        form_compiler_options: Passed to FFCx, except for "scalar_type", which the forms decide.
+        jit_options: Passed to DOLFINx's just-in-time compiler.
+        P: Not used, since nothing is preconditioned.
+        kind: Not used, since no global matrix is assembled.
+        entity_maps: Not used, since all forms must be on one mesh.
     """
 
-    _mends = MENDS
+    _unused = ("P", "kind", "entity_maps", "petsc_options_prefix")
+    _mends = MENDS | {"u": "Pass it when you create the problem."}
+
+    A = Absent(_NO_SYSTEM)
+    b = Absent(_NO_SYSTEM)
+    x = Absent(_NO_SYSTEM)
+    solver = Absent(
+        "It uses no KSP: `solve` raises or warns where it fails, and `solution.error` is the error."
+    )
 
     def __init__(
         self,
@@ -67,6 +97,14 @@ class LocalizedProblem(Guarded, ReducedProblem[fem.Function]):
         outputs: Mapping[str, ufl.Form] | None = None,
         store: StoreLike = None,
         options: Options | None = None,
+        u: fem.Function | None = None,
+        petsc_options_prefix: str | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        form_compiler_options: Mapping[str, Any] | None = None,
+        jit_options: Mapping[str, Any] | None = None,
+        P: ufl.Form | None = None,
+        kind: str | None = None,
+        entity_maps: Sequence[Any] | None = None,
     ) -> None:
         forms = read_forms(a, L, product, outputs)
         super().__init__(forms.space.mesh.comm, parameters, store, options)
@@ -76,6 +114,15 @@ class LocalizedProblem(Guarded, ReducedProblem[fem.Function]):
         self._take(forms, {"a": a, "L": L, "product": product, "outputs": outputs})
         self._built: tuple[MeshSource, Solver] | None = None
         self.bcs = bcs
+        with together(self._context.comm):
+            check_dicts(petsc_options=petsc_options)
+            self._compiler = read_compiler_options(form_compiler_options, jit_options)
+            self._u = read_u(u, forms.space)
+        if u is None and petsc_options_prefix is not None:
+            self._u = fem.Function(forms.space, dtype=forms.dtype)
+        if self._u is not None:  # or else the name is free for a program's own use
+            self.u = self._u
+        report_unused(self._context.comm, petsc_options, P=P, kind=kind, entity_maps=entity_maps)
         self._sealed = True
 
     @property
@@ -157,7 +204,12 @@ class LocalizedProblem(Guarded, ReducedProblem[fem.Function]):
             raise AssignmentError(f"`subdomains` cannot be assigned now. {MENDS['subdomains']}")
 
     def _refuses(self, name: str, value: Any) -> bool:
+        if name == "u":
+            return self._u is not None and value is not self._u
         return name == "parameters" and has_other_ranges(value, self._parameters)
+
+    def _delivered(self, solution: Solution[fem.Function]) -> Solution[fem.Function]:
+        return solution if self._u is None else written(solution, self._u)
 
     def _assign(self, **changes: Any) -> None:
         """Take other forms, with those changed in place; or refuse, and change nothing."""
@@ -197,7 +249,7 @@ class LocalizedProblem(Guarded, ReducedProblem[fem.Function]):
         with together(self._context.comm):
             bcs = read_bcs(self._bcs, self._forms.space)
         if self._built is None:
-            source = MeshSource(self._context, self._forms, self.subdomains.values)
+            source = MeshSource(self._context, self._forms, self.subdomains.values, self._compiler)
             self._built = source, self._create_solver(source, bool(self._forms.matrices[-1]))
         source, solver = self._built
         source.bcs = bcs

@@ -15,6 +15,23 @@ class AssignmentError(LmorError, AttributeError):
     """An attribute was assigned that cannot be."""
 
 
+class Absent:
+    """An attribute that users look for in vain. A program may still set one of that name."""
+
+    def __init__(self, why: str) -> None:
+        self._why = why
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        """Learn the attribute's name."""
+        self._name = name
+
+    def __get__(self, instance: object, owner: type) -> "Absent":
+        """On an instance, raise an error that says why there is none."""
+        if instance is None:
+            return self
+        raise AttributeError(f"A {owner.__name__} has no `{self._name}`. {self._why}")
+
+
 class Guarded:
     """Once `_sealed`, an object refuses to have its fixed attributes assigned.
 
@@ -26,6 +43,8 @@ class Guarded:
     _sealed = False
     _fixed: ClassVar[tuple[str, ...]] = ()
     """The plain attributes that are refused, like the properties that have no setter."""
+    _unused: ClassVar[tuple[str, ...]] = ()
+    """The arguments of the class that are no settings, so that a program may have their names."""
     _mends: ClassVar[Mapping[str, str]] = {}
     """What to do in place of assigning an attribute, by its name."""
 
@@ -46,7 +65,7 @@ class Guarded:
         if found.fset is None if isinstance(found, property) else self._refuses(name, value):
             raise AssignmentError(f"`{name}` of a {kind.__name__} cannot be assigned. {mend}")
         if found is None and kind.__module__.partition(".")[0] == _PACKAGE:
-            settings = {*self._mends, *inspect.signature(kind).parameters}
+            settings = {*self._mends, *inspect.signature(kind).parameters} - {*self._unused}
             if name in settings and name not in vars(self):
                 message = f"Assigning `{name}` has no effect on a {kind.__name__}. {mend}"
                 warnings.warn(message, LmorWarning, stacklevel=3)

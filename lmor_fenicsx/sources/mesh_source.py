@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from lmor_fenicsx.decomposition.block import Block, Functionals, InputHashes
 from lmor_fenicsx.decomposition.local_system import LocalLoads, LocalMatrices
+from lmor_fenicsx.fem.compilation import DEFAULTS, CompilerOptions
 from lmor_fenicsx.fem.forms import Forms, Sum
 from lmor_fenicsx.fem.local_records import (
     create_block,
@@ -54,8 +55,10 @@ class MeshSource:
         owners: The rank of each subdomain.
     """
 
-    def __init__(self, context: Context, forms: Forms, labels: Array) -> None:
-        self._context, self._comm = context, context.comm
+    def __init__(
+        self, context: Context, forms: Forms, labels: Array, compiler: CompilerOptions = DEFAULTS
+    ) -> None:
+        self._context, self._comm, self._compiler = context, context.comm, compiler
         self._pieces = pieces = Pieces(forms.space, labels)
         sizes: Counter[int] = Counter()
         for part in self._comm.allgather({d: len(dofs) for d, dofs in pieces.dofs.items()}):
@@ -143,7 +146,7 @@ class MeshSource:
 
     def _compiled(self, forms: Forms, kind: str) -> Terms:
         rank = 2 if kind == "matrices" else 1
-        return Terms(_sums(forms)[kind], rank, self._pieces, forms.dtype)
+        return Terms(_sums(forms)[kind], rank, self._pieces, forms.dtype, self._compiler)
 
     def _field_builder(self, places: Mapping[int, Array]) -> FieldBuilder:
         routes = {label: layout.routes for label, layout in self._layouts.items()}
