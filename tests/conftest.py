@@ -19,6 +19,9 @@ ROOT = Path(__file__).resolve().parents[1]
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 # A rank of MPICH that waits would otherwise spin on the core that its peer needs.
 os.environ["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"
+# Most forms run on a few hundred cells, so that compiling them costs more than running them.
+# DOLFINx and the library find cheaper flags here, also in the processes that a test starts.
+os.environ["XDG_CONFIG_HOME"] = str(ROOT / "tests" / "config")
 
 # Taken before MPI starts in this process, which may leave variables that mislead a new mpirun.
 ENVIRONMENT = dict(os.environ)
