@@ -16,6 +16,7 @@ from lmor_fenicsx.output.paraview import write_paraview
 from lmor_fenicsx.parameters import Range
 from lmor_fenicsx.problems.localized import LocalizedProblem
 from lmor_fenicsx.problems.meshed import GeometryProblem, MeshedProblem
+from lmor_fenicsx.problems.reduced_model import ReducedModel
 from lmor_fenicsx.problems.solution import Solution
 from lmor_fenicsx.runtime.ending import abort_on_error
 from lmor_fenicsx.runtime.store import Store
@@ -30,6 +31,7 @@ __all__ = [
     "MeshedProblem",
     "Options",
     "Range",
+    "ReducedModel",
     "Solution",
     "Store",
     "TaggedMesh",

@@ -159,6 +159,14 @@ def resolve(options: Options) -> Options:
     return replace(options, **{n: v for n, v in defaults.items() if getattr(options, n) is None})
 
 
+def with_default_method(options: Options) -> Options:
+    """The options without those that select the thesis' method."""
+    if not _names_the_thesis(options):
+        return options
+    neutral: dict[str, Any] = {name: values[0] for name, values in _IN_BOTH.items()}
+    return replace(options, marking=None, **neutral)
+
+
 def thesis_value(options: Options, name: str) -> str:
     """An option's value in the thesis' method, even if the options select the default one."""
     value = getattr(options, name)

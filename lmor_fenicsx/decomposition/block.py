@@ -143,11 +143,11 @@ class InputHashes:
     lift: str
 
 
-class BlockSource(Protocol):
-    """Where blocks come from. All methods are collective, and deliver to a subdomain's owner.
+class MatrixSource(Protocol):
+    """Where matrices come from. All methods are collective, and deliver to a subdomain's owner.
 
-    Only `hashes` and `keys` notice edits, so one of them comes first. The other methods need no
-    order, and the functions that they return serve until the next edit.
+    Only `hashes` notices edits, so it comes first. The other methods need no order, and the
+    functions that they return serve until the next edit.
     """
 
     owners: Mapping[int, int]
@@ -167,6 +167,17 @@ class BlockSource(Protocol):
         A subdomain's share of output k is `vectors[:, k] @ u`, with no conjugation.
         """
 
+    def ordered_field_builder(self) -> Any:
+        """A function from {label: values, as in `LocalMatrices`} to a field, valid after edits.
+
+        It goes once through the mapping's items, and is done with each before it takes the next.
+        So the mapping may compute them on demand, into one buffer, but must not communicate.
+        """
+
+
+class BlockSource(MatrixSource, Protocol):
+    """A source for the thesis' method too, in which `keys` notices edits as `hashes` does."""
+
     def keys(self) -> dict[int, tuple[str, str]]:
         """For all subdomains, hashes of what the block and the functionals now depend on."""
 
@@ -179,14 +190,7 @@ class BlockSource(Protocol):
         """A local function that gives, once each, the outputs on these blocks."""
 
     def field_builder(self) -> Any:
-        """A function from {label: values of all its unknowns} to a field, valid after edits."""
-
-    def ordered_field_builder(self) -> Any:
-        """A faster `field_builder`, which takes the values in the order of `LocalMatrices`.
-
-        It goes once through the mapping's items, and is done with each before it takes the next.
-        So the mapping may compute them on demand, into one buffer, but must not communicate.
-        """
+        """Like `ordered_field_builder`, for values in the order of their positions."""
 
 
 def consecutive[K](sizes: Iterable[tuple[K, int]], start: int = 0) -> dict[K, slice]:

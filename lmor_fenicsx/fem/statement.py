@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.fem.derivatives import Data, Derivatives, values_of
 from lmor_fenicsx.fem.forms import Sum, read_bcs, read_forms, tags_of
 from lmor_fenicsx.fem.hashing import hash_rows
 from lmor_fenicsx.fem.integrals import Region
@@ -21,6 +22,10 @@ from lmor_fenicsx.fem.terms import TermHashes, Terms
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.runtime.records import digest
 
+type Copies = list[tuple[fem.Constant, fem.Constant]]
+"""Pairs of the user's Constant and a copy on a subdomain's mesh."""
+
+_FORMS = ("a", "L", "product", "outputs")
 _ENTRIES = ("a", "L", "bcs", "product", "outputs")
 
 
@@ -61,7 +66,9 @@ class Statement:
                 f"`forms` returned {what}; return (a, L), (a, L, bcs), or a dict with the keys "
                 '"a", "L" and, if wanted, "bcs", "product" and "outputs".'
             )
-        given = [_rehomed(stated.get(name), domain) for name in ("a", "L", "product", "outputs")]
+        self._copies: Copies = []
+        self._left_out = np.zeros(0, np.uint64)
+        given = [_rehomed(stated.get(name), domain, self._copies) for name in _FORMS]
         self.forms = forms = read_forms(*given)
         if forms.space.mesh is not domain:
             raise LmorError(
@@ -110,7 +117,7 @@ class Statement:
             for factor, form in self._all
         ]
         functions = [f.x.array for _, form in self._all for f in form.coefficients()]
-        conditions = [_data(bc) for bc in self.bcs], self.constraints()
+        conditions = [values_of(bc.g) for bc in self.bcs], self.constraints()
         return digest(self.shape, forms, functions, conditions, [h.flat() for h in self.hashes()])
 
     def hashes(self) -> tuple[TermHashes, TermHashes, TermHashes]:
@@ -125,9 +132,9 @@ class Statement:
         """For each unknown the last condition on it, counted from 1 or else 0, and its value."""
         size = len(self._pieces.dofs[0])
         conditions = np.zeros(size, np.int32)
-        values = np.zeros(size, np.result_type(float, *(_data(bc).dtype for bc in self.bcs)))
+        values = np.zeros(size, np.result_type(float, *(values_of(bc.g).dtype for bc in self.bcs)))
         for k, bc in enumerate(self.bcs, start=1):
-            dofs, own = bc.dof_indices()[0], np.zeros(size, _data(bc).dtype)
+            dofs, own = bc.dof_indices()[0], np.zeros(size, values_of(bc.g).dtype)
             bc.set(own)
             conditions[dofs], values[dofs] = k, own[dofs]
         return conditions, values
@@ -148,17 +155,38 @@ class Statement:
 
     def leave_out_points(self, names: Array) -> None:
         """Give up the claims of these names, which other subdomains count."""
+        self._left_out = names
         if len(names) and len(self.claims.names):
             for k, region in self._point_regions():
-                if region.entities:
-                    kept = ~np.isin(_names(k, region.points(0)[0]), names)
-                    rows = region.entities.pop(0)[kept]
-                    region.entities.update({0: rows} if len(rows) else {})
+                _leave_out(region, k, names)
 
     def probes(self) -> dict[tuple[float, ...], bool]:
         """For each probe's point, whether the mesh holds it."""
         found = [region.probe for _, region in self._point_regions() if region.probe]
         return {tuple(each.point.tolist()): each.location is not None for each in found}
+
+    def derivatives(self, output: str) -> Derivatives:
+        """Those of this subdomain's share of an output."""
+        return Derivatives(self.forms, output, self._pieces.labels, restrict=self._restrict)
+
+    def copies_of(self, constant: Data) -> list[Data]:
+        """A Constant of the user's, and the copies that stand for it in the forms."""
+        return [constant, *(copy for original, copy in self._copies if original is constant)]
+
+    def _restrict(self, terms: Terms) -> None:
+        """Take out of derived terms the cuts, and the points that other subdomains count."""
+        terms.leave_out(self._cut)
+        if len(self._left_out):
+            lost = np.isin(self.claims.names, self._left_out)
+            points = _names(0, self.claims.points)
+            if np.isin(points[lost], points[~lost]).any():
+                raise LmorError(
+                    "two point integrals at one point of a cut count in different subdomains, so "
+                    "they cannot be differentiated. Tag the vertex on all meshes that have it."
+                )
+            for _, _, region in terms.regions:
+                if region.probe or region.measure == "vertex":
+                    _leave_out(region, 0, points[lost])
 
     def _point_regions(self) -> list[tuple[int, Region]]:
         """The probes and `dP` integrals, with numbers that are the same in all subdomains."""
@@ -173,12 +201,15 @@ class Statement:
         return terms
 
 
+def _leave_out(region: Region, integral: int, names: Array) -> None:
+    if region.entities:
+        kept = ~np.isin(_names(integral, region.points(0)[0]), names)
+        rows = region.entities.pop(0)[kept]
+        region.entities.update({0: rows} if len(rows) else {})
+
+
 def _names(integral: int, points: Array) -> Array:
     return hash_rows(np.column_stack([np.full(len(points), integral), points]))
-
-
-def _data(bc: fem.DirichletBC) -> Array:
-    return np.asarray(bc.g.value if hasattr(bc.g, "value") else bc.g.x.array)
 
 
 def _is_continuous(element: Any) -> bool:
@@ -187,12 +218,12 @@ def _is_continuous(element: Any) -> bool:
     return not element.discontinuous
 
 
-def _rehomed(value: Any, domain: mesh.Mesh) -> Any:
+def _rehomed(value: Any, domain: mesh.Mesh, copies: Copies) -> Any:
     """The forms in a nest of containers, with copies of the Constants made on other meshes."""
     if isinstance(value, Mapping):
-        return {name: _rehomed(item, domain) for name, item in value.items()}
+        return {name: _rehomed(item, domain, copies) for name, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_rehomed(item, domain) for item in value]
+        return [_rehomed(item, domain, copies) for item in value]
     if not isinstance(value, ufl.Form):
         return value
     constants = [c for c in value.constants() if isinstance(c, fem.Constant)]
@@ -200,7 +231,9 @@ def _rehomed(value: Any, domain: mesh.Mesh) -> Any:
     if all(c.ufl_domain() is domain.ufl_domain() for c in constants):
         return value
     # All are copied, so that they keep their order, on which the form's signature depends.
-    return ufl.replace(value, {c: fem.Constant(domain, np.array(c.value)) for c in constants})
+    made = {c: fem.Constant(domain, np.array(c.value)) for c in constants}
+    copies += made.items()
+    return ufl.replace(value, made)
 
 
 def _refuse_sheets_on_cuts(form: ufl.Form, cut: Array) -> None:

@@ -125,6 +125,14 @@ def assess(
     )
 
 
+def no_output_bounds() -> LmorError:
+    """The error for a tolerance on outputs whose errors are not bounded."""
+    return LmorError(
+        "`output_tol` needs proven bounds of the outputs. There are none unless `a` is Hermitian "
+        'and positive, and the option splitting is "stable". Leave it out, and lower `tol`.'
+    )
+
+
 def output_errors(
     solution: ReducedSolution, bound: Bound, duals: Sequence[Bound], rounding: Rounding, rows: Array
 ) -> Array:

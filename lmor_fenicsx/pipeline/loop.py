@@ -1,7 +1,7 @@
 """Solve, bound, mark and enrich, for one parameter or many, by either method."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,8 +10,8 @@ from lmor_fenicsx.decomposition.block import Entity
 from lmor_fenicsx.enrichment.marking import doerfler, fraction_to_reach
 from lmor_fenicsx.estimation.bound import Bound
 from lmor_fenicsx.linalg.dense import Array
-from lmor_fenicsx.parameters import Weights
-from lmor_fenicsx.pipeline.accuracy import Accuracy
+from lmor_fenicsx.parameters import Weights, term_alone
+from lmor_fenicsx.pipeline.accuracy import Accuracy, no_output_bounds
 from lmor_fenicsx.runtime.context import Context
 from lmor_fenicsx.runtime.stage import logger
 
@@ -30,11 +30,25 @@ PATIENCE_AT_FLOOR = 2
 
 @dataclass(frozen=True)
 class Request:
-    """One parameter, as the weights of the terms of `a` (with 0 for the product) and of `L`."""
+    """One parameter to solve for.
+
+    Attributes:
+        weights: Those of the terms of `a`, with 0 for the product.
+        load_weights: Those of the terms of `L`. The default method also takes them followed by a
+            weight for each output, as a further load. It then evaluates no output.
+        coercivity: The user's lower bound of the stability constant.
+        lift: The factor of the Dirichlet values.
+    """
 
     weights: Weights
     load_weights: Weights
     coercivity: float | None
+    lift: float = 1.0
+
+    def dual(self, output: int, outputs: int) -> "Request":
+        """The request with one of so many outputs as its only load, and no Dirichlet values."""
+        loads = (0.0,) * len(self.load_weights) + term_alone(output, outputs)
+        return replace(self, load_weights=loads, lift=0.0)
 
 
 @dataclass(frozen=True)
@@ -50,7 +64,7 @@ class Attempt:
     """A reduced solution in the present spaces, with its bound. It is the same on all ranks.
 
     Attributes:
-        coefficients: (size + 1,), with the lift's 1 last.
+        coefficients: (size + 1,), with the lift's last.
         bound: The bound on its error, place by place.
         accuracy: The relative error that follows.
         inf_sup: The reduced inf-sup constant in the product, if there is one.
@@ -75,14 +89,15 @@ class Answer:
         steps: The enrichment steps taken for it.
         sizes: The number of reduced functions of each entity, and of each `(subdomain,)`.
         indicators: The relative error, shared out over the places of the bound.
-        field: Builds the field; collective.
+        field: Builds the field; collective. The default method's takes some subdomains' labels, if
+            it may be zero elsewhere.
     """
 
     attempt: Attempt
     steps: int
     sizes: Mapping[Entity, int]
     indicators: Mapping[Entity, float]
-    field: Callable[[], Any]
+    field: Callable[..., Any]
 
 
 class Method(Protocol):
@@ -95,6 +110,14 @@ class Method(Protocol):
     @property
     def patience(self) -> int:
         """Enrichment gives up when so many steps together gain less than a tenth."""
+
+    @property
+    def bounds_outputs(self) -> bool:
+        """Whether the outputs' errors are proven, as of the last `prepare`."""
+
+    @property
+    def takes_duals(self) -> bool:
+        """Whether a request may have outputs as loads."""
 
     def update(self, requests: Sequence[Request], tol: float) -> bool:
         """Begin a call: notice the edits since the last one, and say whether there were any."""
@@ -111,8 +134,8 @@ class Method(Protocol):
     def catch_up(self, attempt: Attempt) -> bool:
         """Have `prepare` do the training that was put off, if there is any, and say so."""
 
-    def enrich(self, request: Request, attempt: Attempt, marked: Array) -> None:
-        """Add the bound's corrections at the marked places to the spaces."""
+    def enrich(self, request: Request, attempt: Attempt, marked: Array, goal: float) -> None:
+        """Add the bound's corrections at the marked places, on the way to a relative error."""
 
     def answers(
         self, attempts: Mapping[int, Attempt], requests: Mapping[int, Request], steps: int
@@ -131,13 +154,27 @@ class Solver:
         # Since the last edit: the requests whose residual has stopped falling below the floor.
         self._spent: set[Request] = set()
 
-    def solve(
-        self, training: TrainingSets, requests: Sequence[Request], tol: float
-    ) -> list[Answer]:
-        """Answer the requests to a relative error of `tol`, where that can be had. Collective."""
-        method = self.method
-        if method.update(requests, tol):
+    def begin(self, requests: Sequence[Request], tol: float) -> None:
+        """Begin a call, by noticing the edits since the last one. Collective."""
+        if self.method.update(requests, tol):
             self._met, self._spent = {}, set()
+
+    def solve(
+        self,
+        training: TrainingSets,
+        requests: Sequence[Request],
+        tol: float,
+        limits: Mapping[int, float],
+    ) -> list[Answer]:
+        """Answer the requests as far as that can be done. Collective; call `begin` first.
+
+        Args:
+            training: For which weights the spaces are trained.
+            requests: What to solve.
+            tol: The relative error allowed.
+            limits: The absolute errors allowed in outputs, by their numbers.
+        """
+        method = self.method
         answers: dict[int, Answer] = {}
         for turn in _turns(len(requests), self._scouts(requests, tol)):
             # A scout from before an enrichment is to be checked again, which is cheaper in a batch.
@@ -145,23 +182,47 @@ class Solver:
             answers = {k: a for k, a in answers.items() if a.steps or requests[k] not in stale}
             while pending := {k: requests[k] for k in turn if k not in answers}:
                 method.prepare(training, next(iter(pending.values())))
+                if limits and not method.bounds_outputs:
+                    raise no_output_bounds()
                 attempts, goal = method.attempt(pending), method.goal(tol)
-                good = {k: each for k, each in attempts.items() if each.accuracy.error <= goal}
+                excess = {
+                    k: max(each.accuracy.error / goal, _worst_output(each, limits)[0])
+                    for k, each in attempts.items()
+                }
+                good = {k: each for k, each in attempts.items() if excess[k] <= 1}
                 answers |= self._answers(good, pending, 0, tol)
                 if len(good) < len(attempts):
                     # What the worst parameter gains serves the others too.
-                    worst = max(attempts, key=lambda k: attempts[k].accuracy.error)
+                    worst = max(excess, key=excess.__getitem__)
                     if not method.catch_up(attempts[worst]):
-                        last, steps = self._improve(requests[worst], attempts[worst], goal, tol)
-                        answers |= self._answers({worst: last}, pending, steps, tol)
+                        request, before = requests[worst], self._steps
+                        last = self._improve(request, attempts[worst], goal, tol)
+                        last = self._improve_outputs(request, last, limits, tol)
+                        answers |= self._answers({worst: last}, pending, self._steps - before, tol)
         self._met = dict(list(self._met.items())[-max(REMEMBERED, len(requests)) :])
         self._uphold()
         return [answers[k] for k in range(len(requests))]
 
-    def _improve(
-        self, request: Request, attempt: Attempt, goal: float, tol: float
-    ) -> tuple[Attempt, int]:
-        """Enrich until the goal is met or no more is gained. Also returns the steps taken."""
+    def solve_in_one_space(
+        self, training: TrainingSets, requests: Sequence[Request], tol: float
+    ) -> list[Answer]:
+        """Like `solve` for requests with the same weights, but all answers are in today's spaces.
+
+        Later calls do not uphold them, since their loads may name outputs that are gone by then.
+        """
+        before, known, self._met = self._steps, self._met, {}
+        try:
+            answers = self.solve(training, requests, tol, {})
+        finally:
+            self._met = known
+        if self._steps == before:
+            return answers
+        numbered = dict(enumerate(requests))
+        again = self.method.answers(self.method.attempt(numbered), numbered, self._steps - before)
+        return [again[k] for k in numbered]
+
+    def _improve(self, request: Request, attempt: Attempt, goal: float, tol: float) -> Attempt:
+        """Enrich until the goal is met or no more is gained."""
         context, method, options = self._context, self.method, self._context.options
         history, aim = [attempt.bound.total], min(goal, AIM * tol)
         while attempt.accuracy.error > goal and len(history) <= options.max_enrichments:
@@ -174,14 +235,43 @@ class Solver:
                 if request in self._spent or history[-1] <= goal * attempt.accuracy.scale:
                     break
             fraction = options.marking or fraction_to_reach(aim, attempt.accuracy.error)
-            method.enrich(request, attempt, doerfler(attempt.bound.squares, fraction))
+            method.enrich(request, attempt, doerfler(attempt.bound.squares, fraction), goal)
             self._steps += 1
             attempt = method.attempt({0: request})[0]
             history.append(attempt.bound.total)
             if context.comm.rank == 0:
                 size, error = len(attempt.coefficients) - 1, attempt.accuracy.error
                 logger.debug("enriched to %d unknowns, error %.2e", size, error)
-        return attempt, len(history) - 1
+        return attempt
+
+    def _improve_outputs(
+        self, request: Request, attempt: Attempt, limits: Mapping[int, float], tol: float
+    ) -> Attempt:
+        """Enrich until the outputs' bounds are within their limits, or no more is gained.
+
+        An output's bound is the product of the solution's and its dual solution's. Each digit costs
+        about the same in both, so the two relative errors are brought to one level.
+        """
+        method, start = self.method, self._steps
+        histories: dict[int, list[float]] = {output: [] for output in limits}
+        while self._steps - start < self._context.options.max_enrichments:
+            hopeful = {k: limits[k] for k in limits if not _has_stalled(histories[k], 2)}
+            excess, output = _worst_output(attempt, hopeful)
+            if not 1 < excess < np.inf or attempt.accuracy.error == 0:
+                break
+            histories[output].append(excess)
+            target = AIM / excess * min(attempt.accuracy.error, 1.0)
+            if method.takes_duals:
+                dual = request.dual(output, len(attempt.outputs))
+                other = method.attempt({0: dual})[0]
+                product = target * min(other.accuracy.error, 1.0)
+                goal = max(np.sqrt(product), product / min(attempt.accuracy.error, 1.0))
+                other = self._improve(dual, other, goal, goal / AIM)
+                target = product / min(other.accuracy.error, 1.0) if product else target
+                attempt = method.attempt({0: request})[0]
+            goal = min(target, tol)
+            attempt = self._improve(request, attempt, goal, goal / AIM)
+        return attempt
 
     def _scouts(self, requests: Sequence[Request], tol: float) -> int:
         """None are needed where the spaces have served a long sweep around these requests."""
@@ -224,13 +314,19 @@ class Solver:
                 return
             request = requests[k := min(lost)]
             tol = self._met.pop(request)[0]
-            if self._improve(request, attempts[k], tol, tol)[0].accuracy.error <= tol:
+            if self._improve(request, attempts[k], tol, tol).accuracy.error <= tol:
                 self._met[request] = tol, self._steps
 
 
 def shares(attempt: Attempt, squares: Array) -> list[float]:
     """An attempt's relative error, shared out in proportion to squared indicators."""
     return (min(attempt.accuracy.error, 1.0) * np.sqrt(squares / (squares.sum() or 1.0))).tolist()
+
+
+def _worst_output(attempt: Attempt, limits: Mapping[int, float]) -> tuple[float, int]:
+    """The largest ratio of an output's bound to its limit, and that output's number."""
+    ratios = ((float(attempt.output_errors[k]) / limit, k) for k, limit in limits.items())
+    return max(ratios, default=(0.0, 0))
 
 
 def _turns(count: int, scouts: int) -> list[Sequence[int]]:

@@ -1,9 +1,9 @@
-"""`solve` and `sweep`, for a problem whose blocks come from any source."""
+"""The calls that solve, for a problem whose blocks come from any source."""
 
 import os
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -11,13 +11,28 @@ from mpi4py import MPI
 from lmor_fenicsx.checks import is_positive
 from lmor_fenicsx.decomposition.block import BlockSource
 from lmor_fenicsx.errors import LmorError, LmorWarning
+from lmor_fenicsx.fem.derivatives import Data
+from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.options import Options
 from lmor_fenicsx.parameters import Parameters, ParameterSpace, Range, Theta, Weights, evaluate
-from lmor_fenicsx.pipeline.loop import Answer, Request, Solver, TrainingSets
+from lmor_fenicsx.pipeline.adjoints import Adjoints
+from lmor_fenicsx.pipeline.loop import Request, Solver, TrainingSets
 from lmor_fenicsx.pipeline.patch.method import PatchMethod
 from lmor_fenicsx.pipeline.patch.operators import Operators
 from lmor_fenicsx.pipeline.split.method import SplitMethod
+from lmor_fenicsx.pipeline.split.projection import Numbering, Projection, made_for
+from lmor_fenicsx.pipeline.split.sensitivities import Pair
+from lmor_fenicsx.problems.gradients import Variable, by_parameters, check_variable
+from lmor_fenicsx.problems.reduced_model import ReducedModel, Statement
 from lmor_fenicsx.problems.solution import Solution
+from lmor_fenicsx.problems.tolerances import (
+    missed_dual,
+    missed_outputs,
+    missed_points,
+    output_number,
+    read_output_tol,
+    shortfalls,
+)
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.context import Context
 from lmor_fenicsx.runtime.stage import logger
@@ -34,6 +49,7 @@ class ReducedProblem[Field](ABC):
     _output_names: Sequence[str]
     _block_source: BlockSource
     _thesis_operators: Operators | None
+    _made_adjoints: Adjoints | None
     _training_share = 0.3
     """The training's tolerance over the user's. With it, enrichment is rarely needed."""
 
@@ -67,24 +83,33 @@ class ReducedProblem[Field](ABC):
         return self._options
 
     def solve(
-        self, parameters: Mapping[str, float] | None = None, *, tol: float = 1e-3
+        self,
+        parameters: Mapping[str, float] | None = None,
+        *,
+        tol: float = 1e-3,
+        output_tol: Mapping[str, float] | None = None,
     ) -> Solution[Field]:
         """Solve, recomputing only what the edits since the last call reach. Collective.
 
         Args:
             parameters: A value for each declared parameter.
             tol: The relative error allowed, against the finite element solution.
+            output_tol: For some outputs by name, the absolute error that their bounds may have.
 
         Raises:
             LmorError: On all ranks, for bad input or a singular problem. Mend it and call again.
 
         Warns:
-            LmorWarning: If `tol` is out of reach, or a parameter is outside its range.
+            LmorWarning: If a tolerance is out of reach, or a parameter is outside its range.
         """
-        return self._delivered(self._solve([parameters], tol)[0])
+        return self._delivered(self._solve([parameters], tol, output_tol)[0])
 
     def sweep(
-        self, parameters: Iterable[Mapping[str, float]], *, tol: float = 1e-3
+        self,
+        parameters: Iterable[Mapping[str, float]],
+        *,
+        tol: float = 1e-3,
+        output_tol: Mapping[str, float] | None = None,
     ) -> list[Solution[Field]]:
         """Like `solve`, for a list of parameter dicts. Collective.
 
@@ -94,7 +119,83 @@ class ReducedProblem[Field](ABC):
             raise LmorError(
                 "`sweep` takes a list of parameter dicts; for a single one use `solve`."
             )
-        return self._solve(list(parameters), tol)
+        return self._solve(list(parameters), tol, output_tol)
+
+    def gradient(
+        self,
+        output: str,
+        wrt: Variable | Sequence[Variable],
+        parameters: Mapping[str, float] | None = None,
+        *,
+        tol: float = 1e-3,
+    ) -> Any:
+        """The derivative of an output, from the solution and its dual solution. Collective.
+
+        Args:
+            output: The output's name.
+            wrt: A parameter's name, or a Constant or Function of the forms or the Dirichlet
+                conditions; or a list of these.
+            parameters: A value for each declared parameter.
+            tol: The relative error allowed in both solutions.
+
+        Returns:
+            A number for a parameter, and otherwise an array shaped like `wrt.value` or
+            `wrt.x.array`. For a list, a list of these.
+        """
+        wanted = list(wrt) if isinstance(wrt, list | tuple) else [wrt]
+        with together(self._context.comm):
+            names = [check_variable(each, self._parameters) for each in wanted]
+        (point,) = self._points([parameters], tol, (repr(output), names), "`output`, `wrt`, ")
+        with self._context.call():
+            solver, training, (request,) = self._begin([point])
+            number = output_number(output, self._output_names, "`output`")
+            data = [each for each in wanted if not isinstance(each, str)]
+            by_data = self._by_data(output, data) if data else lambda _: []
+        adjoints, count = self._adjoints(solver), len(self._output_names)
+        pair = adjoints.solve(solver, training, request, number, count, float(tol))
+        numbers: dict[str, complex] = {}
+        if len(data) < len(wanted):
+            thetas = self._thetas, self._load_thetas
+            numbers = by_parameters(
+                pair, thetas, self._parameters, point, {n for n in names if n is not None}
+            )
+        arrays = iter(by_data(pair))
+        messages = self._outside(point) + shortfalls(point, pair.primal.answer, tol, self.options)
+        self._warn(messages + missed_dual(output, pair.dual.answer, tol))
+        found = [numbers[each] if isinstance(each, str) else next(arrays) for each in wanted]
+        return found if isinstance(wrt, list | tuple) else found[0]
+
+    def reduced_model(
+        self, parameters: Iterable[Mapping[str, float]] | None = None, *, tol: float = 1e-3
+    ) -> ReducedModel[Field]:
+        """The reduced matrices, loads and outputs as arrays, the same on all ranks. Collective.
+
+        Args:
+            parameters: A list of parameter dicts at which the model is to meet `tol`. By default
+                they are spread over the declared ranges.
+            tol: The relative error allowed there.
+        """
+        with together(self._context.comm):
+            given = _listed(parameters)
+        points = self._points(given, tol)
+        with self._context.call():
+            if not points:
+                self._prepared_solver()
+                with together(self._context.comm):
+                    points = self._spread_points()
+            solver, training, requests = self._begin(points)
+        adjoints = self._adjoints(solver)
+        with adjoints.context.call():
+            errors = made_for(adjoints.solver(solver), training, requests, float(tol))
+            projection = Projection(adjoints.method)
+        self._warn(missed_points(points, errors, tol))
+        statement = Statement(
+            self._parameters,
+            tuple(self._thetas),
+            tuple(self._load_thetas),
+            tuple(self._output_names),
+        )
+        return ReducedModel(projection, self._numbering(), statement, points, errors)
 
     @abstractmethod
     def _prepared_solver(self) -> Solver:
@@ -104,28 +205,63 @@ class ReducedProblem[Field](ABC):
         """What `solve` returns for a solution. Collective."""
         return solution
 
+    @abstractmethod
+    def _by_data(self, output: str, data: list[Data]) -> Callable[[Pair], list[Array]]:
+        """What gives an output's derivatives by these. Those that no form holds are refused."""
+
+    @abstractmethod
+    def _numbering(self) -> Numbering:
+        """This rank's part of the rows of a reduced model's basis."""
+
     def _create_solver(self, source: BlockSource, has_product: bool) -> Solver:
         self._block_source, self._thesis_operators = source, None
+        self._has_product, self._made_adjoints = has_product, None
         method = SplitMethod if self._context.options.estimator == "split" else PatchMethod
         return Solver(self._context, method(self._context, source, has_product))
 
-    def _solve(self, given: list[Any], tol: Any) -> list[Solution[Field]]:
-        context, comm = self._context, self._context.comm
+    def _adjoints(self, solver: Solver) -> Adjoints:
+        if self._made_adjoints is None:
+            self._made_adjoints = Adjoints(
+                self._context, solver, self._block_source, self._has_product
+            )
+        return self._made_adjoints
+
+    def _points(
+        self, given: list[Any], tol: Any, more: Any = None, named: str = ""
+    ) -> list[Parameters]:
+        """The checked parameters. They must be the same on all ranks, as `tol` and `more` must."""
+        comm = self._context.comm
         with together(comm):
             if not (is_positive(tol) and tol < 1):
                 raise LmorError(f"`tol` is {tol!r}; pass a relative error between 0 and 1.")
             points = [self._parameters.checked(point) for point in given]
-        _check_same(comm, (points, float(tol)), "The parameters or `tol`")
-        if not points:
+        what = f"{named}the parameters or `tol`" if named else "The parameters or `tol`"
+        _check_same(comm, (points, float(tol), more), what)
+        return points
+
+    def _begin(self, points: list[Parameters]) -> tuple[Solver, TrainingSets, list[Request]]:
+        context = self._context
+        with context.tally.phase("set-up"):
+            solver = self._prepared_solver()
+        with together(context.comm):
+            training = TrainingSets(*map(self._training_weights, (False, True)))
+            requests = [self._request(point) for point in points]
+        _check_same(context.comm, (training, requests), "The values of the thetas")
+        return solver, training, requests
+
+    def _solve(self, given: list[Any], tol: Any, output_tol: Any) -> list[Solution[Field]]:
+        context, comm = self._context, self._context.comm
+        with together(comm):
+            allowed = read_output_tol(output_tol)
+        if not (points := self._points(given, tol)):
             return []
+        _check_same(comm, allowed, "The entries of `output_tol`")
         with context.call():
-            with context.tally.phase("set-up"):
-                solver = self._prepared_solver()
-            with together(comm):
-                training = TrainingSets(*map(self._training_weights, (False, True)))
-                requests = [self._request(point) for point in points]
-            _check_same(comm, (training, requests), "The values of the thetas")
-            answers = solver.solve(training, requests, float(tol))
+            solver, training, requests = self._begin(points)
+            names = self._output_names
+            limits = {output_number(n, names, "`output_tol`"): e for n, e in allowed.items()}
+            solver.begin(requests, float(tol))
+            answers = solver.solve(training, requests, float(tol), limits)
         work = context.tally.work()
         solutions = [
             Solution(
@@ -146,9 +282,16 @@ class ReducedProblem[Field](ABC):
         for point, answer, solution in zip(points, answers, solutions, strict=True):
             if comm.rank == 0:
                 logger.info("%r", solution)
-            for message in self._reservations(point, answer, tol):
-                warnings.warn(message, LmorWarning, stacklevel=3)
+            messages = self._outside(point) + shortfalls(point, answer, tol, self.options)
+            self._warn(messages + missed_outputs(solution, allowed), depth=4)
         return solutions
+
+    def _spread_points(self) -> list[Parameters]:
+        def weights(point: Parameters) -> Weights:
+            return self._weights(point) + evaluate(self._load_thetas, point, "`L`")
+
+        choice = self.options.training_set or 8 + 8 * len(self._parameters.ranges)
+        return self._parameters.training_set(choice, weights, False)
 
     def _training_weights(self, waves: bool) -> list[Weights]:
         points = self._parameters.training_set(self.options.training_set, self._weights, waves)
@@ -166,34 +309,16 @@ class ReducedProblem[Field](ABC):
             )
         return Request(self._weights(point), evaluate(self._load_thetas, point, "`L`"), value)
 
-    def _reservations(self, point: Parameters, answer: Answer, tol: float) -> list[str]:
-        messages = [
+    def _outside(self, point: Parameters) -> list[str]:
+        return [
             f"{phrase}. It is solved all the same, but may need more enrichment."
             for phrase in self._parameters.outside(point)
         ]
-        accuracy, at = answer.attempt.accuracy, f" at {point}" if point else ""
-        if accuracy.resonant:
-            messages.append(
-                f"The problem is at a resonance{at}: its inf-sup constant is "
-                f"{answer.attempt.inf_sup:.1e}, which cannot be told from zero. Add losses, change "
-                "the frequency, or lower `tol`."
-            )
-        if accuracy.vanishing:
-            messages.append(
-                "The solution's norm is zero up to round-off, as a constant's energy is, so "
-                "`error` is estimated relative to its values. Pass a `product` with an L2 term."
-            )
-        elif accuracy.error > tol:
-            if accuracy.floor > tol / 2:
-                why = f"round-off alone allows for {accuracy.floor:.1e}. Raise `tol`"
-            elif self.options.splitting == "gram" and accuracy.error < 1e-5:
-                why = 'Gram matrices lose half the digits. Use splitting="stable"'
-            elif answer.steps >= self.options.max_enrichments:
-                why = f"enrichment ended after {answer.steps} steps. Raise max_enrichments"
-            else:
-                why = "enrichment stalled, as it does where a load cancels. Raise `tol`"
-            messages.append(f"The error{at} is {accuracy.error:.1e}, above tol = {tol:g}: {why}.")
-        return messages
+
+    @staticmethod
+    def _warn(messages: list[str], depth: int = 3) -> None:
+        for message in messages:
+            warnings.warn(message, LmorWarning, stacklevel=depth)
 
 
 class ThesisView:
@@ -226,6 +351,17 @@ class ThesisView:
     def training_sets(self) -> TrainingSets:
         """The weights of `a` at the training parameters. Call `operators` first."""
         return TrainingSets(*map(self._problem._training_weights, (False, True)))
+
+
+def _listed(parameters: Any) -> list[Any]:
+    """None stands for no parameter dicts, and a dict for itself."""
+    if parameters is None:
+        return []
+    if isinstance(parameters, Mapping):
+        return [parameters]
+    if isinstance(parameters, Iterable) and (given := list(parameters)):
+        return given
+    raise LmorError(f"`parameters` is {parameters!r}; pass a list of parameter dicts.")
 
 
 def _check_same(comm: MPI.Intracomm, value: Any, what: str) -> None:

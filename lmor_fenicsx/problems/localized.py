@@ -1,6 +1,6 @@
 """A problem on the user's own mesh."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,15 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.fem.derivatives import Data, Derivatives
 from lmor_fenicsx.fem.forms import Forms, read_bcs, read_forms
 from lmor_fenicsx.fem.partition import cell_labels, check_subdomains
+from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.options import Options
 from lmor_fenicsx.parameters import Range
 from lmor_fenicsx.pipeline.loop import Solver
+from lmor_fenicsx.pipeline.split.projection import Numbering
+from lmor_fenicsx.pipeline.split.sensitivities import Pair
 from lmor_fenicsx.problems.assignment import (
     MENDS,
     check_same_terms,
@@ -25,6 +29,7 @@ from lmor_fenicsx.problems.assignment import (
     restated,
 )
 from lmor_fenicsx.problems.base import ReducedProblem, StoreLike
+from lmor_fenicsx.problems.gradients import on_one_mesh
 from lmor_fenicsx.problems.keywords import (
     check_dicts,
     read_compiler_options,
@@ -113,6 +118,7 @@ class LocalizedProblem(Guarded, ReducedProblem[fem.Function]):
         self._labels: MeshTags | None = None
         self._take(forms, {"a": a, "L": L, "product": product, "outputs": outputs})
         self._built: tuple[MeshSource, Solver] | None = None
+        self._derivatives: tuple[Forms, dict[str, Derivatives]] = forms, {}
         self.bcs = bcs
         with together(self._context.comm):
             check_dicts(petsc_options=petsc_options)
@@ -254,3 +260,15 @@ class LocalizedProblem(Guarded, ReducedProblem[fem.Function]):
         source, solver = self._built
         source.bcs = bcs
         return solver
+
+    def _by_data(self, output: str, data: list[Data]) -> Callable[[Pair], list[Array]]:
+        if self._derivatives[0] is not self._forms:
+            self._derivatives = self._forms, {}
+        known = self._derivatives[1]
+        if output not in known:
+            known[output] = Derivatives(self._forms, output, self.subdomains.values, self._compiler)
+        return on_one_mesh(known[output], data, self._bcs)
+
+    def _numbering(self) -> Numbering:
+        assert self._built is not None
+        return self._built[0].numbering()

@@ -1,12 +1,14 @@
 """Problems that are meshed subdomain by subdomain."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 from mpi4py import MPI
 
 from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.fem.derivatives import Data
+from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.meshing.local.cad import Geometry
 from lmor_fenicsx.meshing.local.gmsh_mesher import GmshMesher
 from lmor_fenicsx.meshing.local.grid import Grid
@@ -14,6 +16,8 @@ from lmor_fenicsx.meshing.local.local_mesh import Mesher
 from lmor_fenicsx.options import Options
 from lmor_fenicsx.parameters import Range
 from lmor_fenicsx.pipeline.loop import Solver
+from lmor_fenicsx.pipeline.split.projection import Numbering
+from lmor_fenicsx.pipeline.split.sensitivities import Pair
 from lmor_fenicsx.problems.assignment import (
     MENDS,
     has_other_ranges,
@@ -22,6 +26,7 @@ from lmor_fenicsx.problems.assignment import (
     restated,
 )
 from lmor_fenicsx.problems.base import ReducedProblem, StoreLike
+from lmor_fenicsx.problems.gradients import on_local_meshes
 from lmor_fenicsx.problems.meshed_field import MeshedField
 from lmor_fenicsx.runtime.attributes import Guarded
 from lmor_fenicsx.runtime.collective import together
@@ -109,6 +114,14 @@ class MeshedProblem(Guarded, ReducedProblem[MeshedField]):
             self._solver = restated(self._context, self._solver)
         self._stated = stated
         return self._solver
+
+    def _by_data(self, output: str, data: list[Data]) -> Callable[[Pair], list[Array]]:
+        assert self._source is not None
+        return on_local_meshes(self._source, output, data, self._context.comm)
+
+    def _numbering(self) -> Numbering:
+        assert self._source is not None
+        return self._source.numbering()
 
 
 class GeometryProblem(MeshedProblem):

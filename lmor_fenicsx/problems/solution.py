@@ -1,15 +1,20 @@
 """What a solve returns."""
 
+import copy
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
+from typing import Any, Never, Self
 
+from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.runtime.work import Work
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution[Field]:
     """A reduced solution with its error. It stays valid when the problem is edited.
+
+    It can be pickled. The copy has everything but `function`, which needs the mesh.
 
     Attributes:
         parameters: The values solved for.
@@ -50,6 +55,22 @@ class Solution[Field]:
         """The number of reduced unknowns."""
         return sum(self.basis_sizes.values())
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """All but the field."""
+        values = (getattr(self, each.name) for each in fields(self)[:-1])
+        return Solution, (*(dict(v) if isinstance(v, Mapping) else v for v in values), _no_field)
+
+    def __copy__(self) -> Self:
+        """A copy that has the field, unlike a pickled one."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """Likewise. It builds its own field when it is asked for one."""
+        values = self.__reduce__()[1][:-1]
+        return type(self)(*copy.deepcopy(values, memo), self._build)  # type: ignore[call-arg]
+
     def __repr__(self) -> str:
         """The parameters, the error, the size, the outputs and the work."""
         at = ", ".join(f"{name}={value:g}" for name, value in self.parameters.items())
@@ -57,3 +78,11 @@ class Solution[Field]:
         parts = [f"error {error}", f"{self.size} reduced unknowns"]
         parts += [f"{name} = {value:.6g}" for name, value in self.outputs.items()]
         return f"<Solution{' at ' + at if at else ''}: {', '.join(parts)}, {self.work}>"
+
+
+def _no_field() -> Never:
+    raise LmorError(
+        "This Solution was pickled, which leaves out its field, since a DOLFINx mesh cannot be "
+        "pickled. Beforehand, take `solution.function.x.array`, write the field with "
+        "lmor.write_paraview, or save `problem.reduced_model()`."
+    )

@@ -182,14 +182,19 @@ def exact_vectors(
     return ReducedVectors(rows[:, :-1], lift, magnitudes, inside, term, condition, levers)
 
 
-def exact_field(interior: Interior, half: HalfSolved, shared: Array, loads: Array) -> Array:
-    """A solution on all the subdomain's unknowns, in the order of `LocalMatrices`.
+def exact_fields(
+    interior: Interior, half: HalfSolved, shared: Array, loads: Array, further: Array | None = None
+) -> Array:
+    """(n, k) solutions on all the subdomain's unknowns, in the order of `LocalMatrices`.
 
     Args:
         interior: The factor.
         half: The loads.
-        shared: The solution's values on the shared unknowns.
-        loads: The weights of the terms of `L` over the scale of the matrix, and then a 1.
+        shared: (shared, k) the solutions' values on the shared unknowns.
+        loads: (terms of L + 1, k) their weights over the scale of the matrix, and then the lift's.
+        further: (n, k) more loads, over that scale.
     """
     inside = np.dot(half.values, loads[half.numbers])
-    return interior.backward(np.concatenate([inside, shared, half.lift])[:, None])[:, 0]
+    if further is not None and further[: len(inside)].any():
+        inside = inside + interior.forward(further)[: len(inside)]
+    return interior.backward(np.concatenate([inside, shared, half.lift[:, None] * loads[-1]]))

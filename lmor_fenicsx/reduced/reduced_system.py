@@ -57,7 +57,7 @@ class ReducedSolution:
     """The Galerkin solution at one parameter.
 
     Attributes:
-        coefficients: (size + 1,), with the lift's 1 last.
+        coefficients: (size + 1,), with the lift's last.
         functionals: (m,) `f_jᴴ ũ` for each load.
         norm: A lower bound of its norm.
         noise: The round-off allowed for in the norm's square.
@@ -147,10 +147,10 @@ class ReducedSystem:
         labels = self.elements.layout.tree.groups
         return {d: rows[a:b] for d, a, b in zip(labels, [0, *ends], ends, strict=False)}
 
-    def rhs(self, weights: Weights, load_weights: Weights) -> Array:
-        """(size, 1) the load, less the matrix on the lift."""
+    def rhs(self, weights: Weights, load_weights: Weights, lift: float = 1.0) -> Array:
+        """(size, 1) the load, less the matrix on this multiple of the lift."""
         loads = self.loads[:-1, : len(load_weights)] @ np.array(load_weights, ndmin=1)
-        return (loads - self._lifted[:-1] @ np.array(weights))[:, None]
+        return (loads - self._lifted[:-1] @ np.array(weights) * lift)[:, None]
 
     def solve(
         self,
@@ -159,6 +159,7 @@ class ReducedSystem:
         load_weights: Weights,
         norm: Weights,
         *,
+        lift: float = 1.0,
         definite: bool = False,
         waves: bool = False,
         further: Array | None = None,
@@ -169,14 +170,15 @@ class ReducedSystem:
         Args:
             solver: Combines and factorizes the matrices.
             weights: The thetas of `a`.
-            load_weights: The thetas of `L`.
+            load_weights: The weights of the first loads.
             norm: The weights of the norm.
+            lift: The lift's coefficient.
             definite: Whether the operator is an energy.
             waves: Whether to look for resonant modes.
             further: (size, k) the loads of dual problems: those that follow the terms of `L`.
             estimate_condition: False if the caller has an estimate that sees more, and judges it.
         """
-        matrix, rhs = solver.sum(self.elements, weights), self.rhs(weights, load_weights)
+        matrix, rhs = solver.sum(self.elements, weights), self.rhs(weights, load_weights, lift)
         columns = rhs if further is None else np.hstack([rhs, further])
         scales = self._scales @ np.abs(weights)
         hermitian = all(outline.is_hermitian(weights) for outline in self._kinds)
@@ -216,12 +218,14 @@ class ReducedSystem:
             if columns[:, k].any() and not _can_be_squared(sizes[1], weights):
                 sizes = [np.inf, np.inf]
             duals.append((np.append(z, 0.0), sizes[0], sizes[1]))
-        coefficients = np.append(solution[:, 0], 1.0)
+        coefficients = np.append(solution[:, 0], lift)
         with np.errstate(over="ignore", invalid="ignore"):
             values, energy_inside, magnitude_inside = self._in_bubbles(weights, load_weights)
             magnitude_inside += self._levered(weights, coefficients)
             magnitude = float(np.sqrt(scales @ np.abs(coefficients) ** 2 + magnitude_inside))
-        if (rhs.any() or scales[-1] or np.any(values)) and not _can_be_squared(magnitude, weights):
+        if (rhs.any() or lift * scales[-1] or np.any(values)) and not _can_be_squared(
+            magnitude, weights
+        ):
             raise LmorError(
                 "The solution's energy is outside the range of floating point numbers; "
                 "rescale the loads and boundary values."
@@ -246,7 +250,7 @@ class ReducedSystem:
 
         That is done subdomain by subdomain, so that the noise in one cannot hide another's energy.
         """
-        own, images = coefficients[self._rows], 2 * (self._lift @ np.array(norm))
+        own, images = coefficients[self._rows], 2 * coefficients[-1] * (self._lift @ np.array(norm))
         images[self._last] /= 2
         parts = product.parts(coefficients[:-1, None])[:, 0]
         images = images + np.insert(parts, self.elements.layout.starts[1:], 0.0)

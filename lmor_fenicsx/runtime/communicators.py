@@ -12,7 +12,7 @@ SPARE = 16
 
 def has_communicators(comm: MPI.Comm) -> bool:
     """Whether a factor, a mesh or a Function can be made on `comm`. Collective."""
-    taken = []
+    taken: list[MPI.Comm] = []
     handler = comm.Get_errhandler()
     comm.Set_errhandler(MPI.ERRORS_RETURN)
     try:

@@ -36,23 +36,28 @@ class FieldBuilder:
     places: Mapping[int, Array]
 
     def __call__(self, values: Mapping[int, Array]) -> fem.Function:
-        """Each subdomain's values are asked for once, and used up before the next are."""
+        """Each subdomain's values are asked for once, and used up before the next are.
+
+        The Function is zero on the subdomains for which no rank has values.
+        """
         pieces, comm = self.pieces, self.pieces.space.mesh.comm
         function = fem.Function(pieces.space, name="u", dtype=self.dtype)
-        array, messages = function.x.array, []
+        array, messages, filled = function.x.array, [], []
         with together(comm):
             for rank, label, own, places in self._by_rank(values):
                 if rank == comm.rank:
                     array = _scatter(array, pieces.dofs[label], own, places)
+                    filled.append(label)
                 else:
                     messages.append((rank, (label, own[places])))
         for label, own in exchange(comm, messages):
             array = _scatter(array, pieces.dofs[label], own, np.arange(len(own), dtype=np.int32))
+            filled.append(label)
         if any(comm.allgather(array.dtype != self.dtype)):
             function = fem.Function(pieces.space, name="u", dtype=complex)
             function.x.array[:] = array
         if comm.size > 1:
-            _fill_ghosts(function, pieces)
+            _fill_ghosts(function, pieces, filled)
         return function
 
     def _by_rank(self, values: Mapping[int, Array]) -> Iterator[tuple[int, int, Array, Array]]:
@@ -71,11 +76,11 @@ def _scatter(array: Array, dofs: Array, values: Array, places: Array) -> Array:
     return array
 
 
-def _fill_ghosts(function: fem.Function, pieces: Pieces) -> None:
+def _fill_ghosts(function: fem.Function, pieces: Pieces, filled: list[int]) -> None:
     """Average over the ranks that wrote an unknown: its owner need not be one of them."""
     written = pieces.vector(np.int32)
-    for dofs in pieces.dofs.values():
-        written.array[dofs] = 1
+    for label in filled:
+        written.array[pieces.dofs[label]] = 1
     written.scatter_reverse(la.InsertMode.add)
     function.x.scatter_reverse(la.InsertMode.add)
     function.x.array[:] /= np.maximum(written.array, 1)

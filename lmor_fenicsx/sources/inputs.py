@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from mpi4py import MPI
 
+import numpy as np
+
 from lmor_fenicsx.decomposition.block import InputHashes
 from lmor_fenicsx.fem.terms import TermHashes
 from lmor_fenicsx.fem.unknowns import Unknowns
@@ -32,6 +34,10 @@ class Inputs:
     matrices: TermHashes
     loads: TermHashes
     outputs: TermHashes
+
+    def ascending_places(self) -> Array:
+        """For the unknowns in the order of the matrices, where they stand in `unknowns.ids`."""
+        return np.argsort(self.unknowns.arranged(self.fixed).places)
 
     def hashes(self) -> InputHashes:
         """The hashes of the matrices', the loads' and the outputs' inputs."""

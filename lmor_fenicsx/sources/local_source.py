@@ -27,6 +27,7 @@ from lmor_fenicsx.meshing.local.grid import Grid
 from lmor_fenicsx.meshing.local.local_mesh import LocalMesh, Mesher, create_local_mesh, name_of
 from lmor_fenicsx.meshing.local.subdomain_mesh import SubdomainMesh, create_subdomain_mesh
 from lmor_fenicsx.meshing.reading.arrays import Group, reference_topology
+from lmor_fenicsx.pipeline.split.projection import Numbering
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.context import Context
 from lmor_fenicsx.runtime.exchange import exchange, merged, share_out
@@ -207,6 +208,25 @@ class LocalSource:
         return self._field_builder(
             {d: own.unknowns.arranged(own.fixed).places for d, own in inputs}
         )
+
+    def numbering(self) -> Numbering:
+        """The unknowns of one subdomain after the other, and their positions."""
+        sizes = merged(self._comm, {d: len(own.fixed) for d, own in self._inputs.items()})
+        labels = sorted(sizes)
+        first = dict(zip(labels, np.cumsum([0, *map(sizes.get, labels)]).tolist(), strict=False))
+        return Numbering(
+            {d: first[d] + own.ascending_places() for d, own in self._inputs.items()},
+            [(first[d] + np.arange(sizes[d]), self._descriptions[d].points) for d in self._inputs],
+        )
+
+    def each_statement[T](self, compute: Callable[[int, Statement, Array], T]) -> dict[int, T]:
+        """Visit this rank's subdomains, with a mask of the unknowns that any subdomain fixes."""
+
+        def visit(label: int) -> T:
+            own = self._inputs[label]
+            return compute(label, self._statement(label), own.fixed[own.unknowns.places])
+
+        return self._each(sorted(self._inputs), visit)
 
     def _field_builder(self, places: Mapping[int, Array]) -> Callable[[Mapping[int, Array]], Any]:
         self._kept, self._vectors = {}, {}

@@ -24,6 +24,7 @@ from lmor_fenicsx.fem.sharing import find_sharing
 from lmor_fenicsx.fem.terms import TermHashes, Terms
 from lmor_fenicsx.fem.unknowns import Unknowns, order_unknowns
 from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.pipeline.split.projection import Numbering
 from lmor_fenicsx.runtime.context import Context
 from lmor_fenicsx.runtime.exchange import exchange, share_out
 from lmor_fenicsx.runtime.stage import each_subdomain
@@ -147,6 +148,16 @@ class MeshSource:
     def _compiled(self, forms: Forms, kind: str) -> Terms:
         rank = 2 if kind == "matrices" else 1
         return Terms(_sums(forms)[kind], rank, self._pieces, forms.dtype, self._compiler)
+
+    def numbering(self) -> Numbering:
+        """The unknowns' global numbers in DOLFINx, and their positions. Not collective."""
+        pieces = self._pieces
+        rows = {d: own.unknowns.ids[own.ascending_places()] for d, own in self._inputs.items()}
+        points = [
+            (pieces.global_ids(dofs), self._positions.of(*pieces.a_cell_of_each_dof(label))[0])
+            for label, dofs in pieces.dofs.items()
+        ]
+        return Numbering(rows, points)
 
     def _field_builder(self, places: Mapping[int, Array]) -> FieldBuilder:
         routes = {label: layout.routes for label, layout in self._layouts.items()}

@@ -54,6 +54,7 @@ class PatchMethod:
     """The thesis' method on the blocks of one source. See `Method` for what it does."""
 
     scouts = 0
+    takes_duals = False
     _plan: TrainingPlan
 
     def __init__(self, context: Context, source: BlockSource, has_product: bool) -> None:
@@ -74,6 +75,11 @@ class PatchMethod:
     def patience(self) -> int:
         """The steps without gain after which enrichment ends. Waves need more of them."""
         return PATIENCE if self._plan.norm.is_energy else WAVE_PATIENCE
+
+    @property
+    def bounds_outputs(self) -> bool:
+        """Whether the plan has dual problems."""
+        return self._plan.bounds_outputs(self._context.options)
 
     def update(self, requests: Sequence[Request], tol: float) -> bool:
         """Assemble what the edits reach."""
@@ -107,7 +113,7 @@ class PatchMethod:
         self.trainer.catch_up(entity for patch in patches for entity in patch.inner)
         return True
 
-    def enrich(self, request: Request, attempt: Attempt, marked: Array) -> None:
+    def enrich(self, request: Request, attempt: Attempt, marked: Array, goal: float) -> None:
         """Solve on the marked patches and interiors."""
         with self._context.tally.phase("enrichments"):
             enrich(
@@ -178,7 +184,7 @@ class PatchMethod:
         large = system.size >= LARGE_SYSTEM and comm.size >= 4 * len(numbers)
         shared = choice == "distributed" or (choice == "auto" and large)
         count = len(numbers) if shared else -(-len(numbers) // comm.size)
-        mine, bounded = {}, plan.bounds_outputs(context.options)
+        mine, bounded = {}, self.bounds_outputs
         with together(comm), context.factorizer.shared_over(comm if shared else MPI.COMM_SELF):
             for k in context.progress(numbers[comm.rank * count :][:count], "sweep"):
                 mine[k] = system.solve(

@@ -166,7 +166,9 @@ class CellModels:
                 problem, space = self._problem(label), self.functions.results[label]
                 local, n = problem.local, problem.local.outline.interior
                 values = times(space.functions, own[:, None])
-                residual = problem.loads.vectors @ np.array(load_weights)[:, None]
+                residual = (
+                    self._loads(label)[:, : len(load_weights)] @ np.array(load_weights)[:, None]
+                )
                 residual = residual - times(local.matrix(weights), values)
                 near = closest(weights, self._plan.training, local.outline.terms)
                 with located((label,)):
@@ -200,6 +202,11 @@ class CellModels:
     def _inputs(self, label: int) -> tuple[str, str | None]:
         return self.functions.summaries[label][0], self._subdomains.outputs.summaries.get(label)
 
+    def _loads(self, label: int) -> Array:
+        """(n, terms of L and outputs) the loads of the problem and of its dual problems."""
+        subdomains = self._subdomains
+        return np.hstack([subdomains.loads.results[label].vectors, output_loads(subdomains, label)])
+
     def _terms(self, label: int) -> tuple[int, ...]:
         return tuple(np.flatnonzero(self._subdomains.outlines[label].terms[:-1]).tolist())
 
@@ -208,7 +215,7 @@ class CellModels:
         local, count = subdomains.matrices.results[label], len(space.matrices)
         present = {q: term_alone(q, count) for q, there in enumerate(local.outline.terms) if there}
         offsets, constants = offset_loads(local, present, subdomains.components)
-        loads = [subdomains.loads.results[label].vectors, output_loads(subdomains, label), offsets]
+        loads = [self._loads(label), offsets]
         zeros = np.zeros(len(space.names))
         lift = np.column_stack([zeros if A is None else A[:, -1] for A in space.matrices])
         items = (subdomains.directed(label, weights)[1] for weights in self._plan.training)
@@ -220,9 +227,7 @@ class CellModels:
     def _span(self, item: Directed) -> Span:
         (label, unit), subdomains = item, self._subdomains
         local, space = subdomains.matrices.results[label], self.functions.results[label]
-        loads = np.hstack(
-            [subdomains.loads.results[label].vectors, output_loads(subdomains, label)]
-        )
+        loads = self._loads(label)
         terms, count, n = self._terms(label), len(space.names), local.outline.interior
         scale = local.scale(unit)[:n]
         names = [

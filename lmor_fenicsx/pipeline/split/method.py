@@ -1,13 +1,13 @@
 """The default method, as the loop sees it."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from itertools import accumulate, batched
 from typing import Any
 
 import numpy as np
 
-from lmor_fenicsx.decomposition.block import BlockSource, direction
+from lmor_fenicsx.decomposition.block import MatrixSource, direction
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.parameters import Weights
@@ -46,22 +46,28 @@ class SplitMethod:
     """Reduced spaces under the split bound, on one source. See `Method` for what it does."""
 
     scouts = 6
+    takes_duals = True
     _plan: TrainingPlan
 
-    def __init__(self, context: Context, source: BlockSource, has_product: bool) -> None:
+    def __init__(self, context: Context, source: MatrixSource, has_product: bool) -> None:
         self._context, self._has_product = context, has_product
         self.subdomains = subdomains = Subdomains(context, source)
         self.models = Models(subdomains)
         self._planner = Planner(subdomains, has_product)
         self._judge = Judge(subdomains, self.models, has_product)
         self._directions: dict[Weights, Weights] = {}
-        self._tol = self._goal = 0.0
+        self._tol = 0.0
         self._last: tuple[Attempt, Shares] | None = None
 
     @property
     def patience(self) -> int:
         """The steps without gain after which enrichment ends. Waves need more of them."""
         return PATIENCE if self._plan.norm.is_energy else WAVE_PATIENCE
+
+    @property
+    def bounds_outputs(self) -> bool:
+        """Whether the plan has dual problems."""
+        return self._plan.bounds_outputs(self._context.options)
 
     def update(self, requests: Sequence[Request], tol: float) -> bool:
         """Assemble what the edits reach, and close the interfaces that the last edit opened."""
@@ -121,14 +127,13 @@ class SplitMethod:
 
     def goal(self, tol: float) -> float:
         """Less than `tol` for new spaces."""
-        self._goal = tol / HEADROOM if self.models.interfaces.is_new else tol
-        return self._goal
+        return tol / HEADROOM if self.models.interfaces.is_new else tol
 
     def catch_up(self, attempt: Attempt) -> bool:
         """No training is ever put off for an edit."""
         return False
 
-    def enrich(self, request: Request, attempt: Attempt, marked: Array) -> None:
+    def enrich(self, request: Request, attempt: Attempt, marked: Array, goal: float) -> None:
         """Add the marked subdomains' Neumann solutions, and their interiors' corrections."""
         reference = self._planner.reference(self._plan, request.weights)
         assert reference is not None
@@ -151,7 +156,7 @@ class SplitMethod:
                 request,
                 attempt,
                 marked,
-                self._goal,
+                goal,
             )
         self.models.update()
         self.models.assembly.note_enrichment()
@@ -165,10 +170,10 @@ class SplitMethod:
         context, models = self._context, self.models
         build, fields = self.subdomains.source.ordered_field_builder(), models.fields()
 
-        def field(request: Request, coefficients: Array) -> Callable[[], Any]:
-            def create() -> Any:
+        def field(request: Request, coefficients: Array) -> Callable[..., Any]:
+            def create(labels: Collection[int] | None = None) -> Any:
                 with context.call(), context.local_work():
-                    values = dict(fields(request, coefficients))
+                    values = dict(fields(request, coefficients, labels))
                 return build(values)
 
             return create
@@ -218,6 +223,7 @@ class SplitMethod:
                     request.weights,
                     request.load_weights,
                     self._judge.norm(request),
+                    lift=request.lift,
                     definite=norm.is_energy,
                     waves=norm.is_for_waves,
                     further=system.loads[:-1, start:][:, : self._outputs(request) * norm.is_energy],

@@ -1,29 +1,24 @@
 """All subdomains' reduced models, with exact interiors or with cell spaces."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from operator import is_
-from typing import Any
 
 import numpy as np
 
 from lmor_fenicsx.decomposition.block import Entity, direction
-from lmor_fenicsx.linalg.dense import Array, times
+from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.parameters import Weights
-from lmor_fenicsx.pipeline.loop import Request
 from lmor_fenicsx.pipeline.plan import TrainingPlan
 from lmor_fenicsx.pipeline.split.assembly import Assembly, Source
 from lmor_fenicsx.pipeline.split.balancing import Balancing
 from lmor_fenicsx.pipeline.split.cell_models import CellModels
 from lmor_fenicsx.pipeline.split.exact_models import ExactModels, ModelSummary
+from lmor_fenicsx.pipeline.split.fields import LocalFields
 from lmor_fenicsx.pipeline.split.interfaces import Interfaces
-from lmor_fenicsx.pipeline.split.local_solvers import Directed, LocalSolvers
+from lmor_fenicsx.pipeline.split.local_solvers import Directed
 from lmor_fenicsx.pipeline.split.skeleton import Skeleton
 from lmor_fenicsx.pipeline.split.subdomains import Subdomains
-from lmor_fenicsx.reduced.exact_interior import exact_field
 from lmor_fenicsx.reduced.reduced_system import LARGE_SYSTEM, ReducedSystem
-
-type LocalFields = Callable[[Request, Array], Iterator[tuple[int, Array]]]
-"""From a request and its coefficients: each own subdomain's label and values."""
 
 
 class Models:
@@ -34,6 +29,7 @@ class Models:
         exact: The stages of the Schur complements and the exact interiors.
         cells: Those of the cell spaces.
         with_cells: The subdomains that have one.
+        exact_items: For each of the others, its item in the stages of `exact`.
         assembly: The reduced matrices.
         system: The reduced system, as of the last `gather`.
         constants: (terms, components, components) the products of the constants.
@@ -51,7 +47,7 @@ class Models:
         self.cells = CellModels(subdomains, self.interfaces)
         self.assembly = Assembly(subdomains)
         self.with_cells: set[int] = set()
-        self._items: dict[int, Directed] = {}
+        self.exact_items: dict[int, Directed] = {}
         self._summaries: list[ModelSummary] = []
         self._tol, self._varies = 0.0, False
 
@@ -75,21 +71,23 @@ class Models:
             or (varies and len({direction(w, outline.terms)[1] for w in plan.references}) > 1)
         }
         exact = [label for label in subdomains.outlines if label not in self.with_cells]
-        self._items = {label: subdomains.directed(label, plan.references[0])[1] for label in exact}
+        self.exact_items = {
+            label: subdomains.directed(label, plan.references[0])[1] for label in exact
+        }
         self.interfaces.update(plan, tol, self.with_cells.isdisjoint)
         self.update(self.interfaces.take_clean_up())
 
     def update(self, clean_up: bool = False) -> None:
         """Bring the models up to date with the bases."""
-        self.exact.update(self._plan.references, self._items)
+        self.exact.update(self._plan.references, self.exact_items)
         self.cells.update(self._plan, self.with_cells, self._tol, clean_up)
 
     def gather(self, requests: int) -> None:
         """Bring the reduced system up to date, for a solver that suits so many requests."""
         subdomains, context = self._subdomains, self._subdomains.context
         summaries = {
-            d: self.exact.models.summaries[self._items[d]]
-            if d in self._items
+            d: self.exact.models.summaries[self.exact_items[d]]
+            if d in self.exact_items
             else self.cells.models.summaries[d]
             for d in subdomains.outlines
         }
@@ -100,7 +98,7 @@ class Models:
             choice == "distributed" or (choice == "auto" and large), self._plan.references
         )
         sources = {
-            d: self._block(self._items[d]) if d in self._items else self._cell_block(d)
+            d: self._block(self.exact_items[d]) if d in self.exact_items else self._cell_block(d)
             for d in summaries
         }
         elements = self.assembly.elements(None, sources, lambda: sizes)
@@ -141,33 +139,8 @@ class Models:
         return self.system.elements.layout.sizes
 
     def fields(self) -> LocalFields:
-        """A function that is valid after edits, for use in `local_work`. Not collective."""
-        subdomains, places = self._subdomains, self.system.places
-        matrices = subdomains.matrices.results.copy()
-        solvers = LocalSolvers(
-            subdomains.context, matrices, subdomains.substructures.results.copy()
-        )
-        blocks, loads = self.exact.blocks.results.copy(), self.exact.loads.results.copy()
-        spaces: Any = self.cells.functions.results.copy()
-        terms = {label: subdomains.outlines[label].terms for label, _ in loads}
-
-        def fields(request: Request, coefficients: Array) -> Iterator[tuple[int, Array]]:
-            load_weights: dict[float, Array] = {}
-            for item in loads:
-                label, half = item[0], loads[item].half
-                scale = direction(request.weights, terms[label])[0]
-                if scale not in load_weights:
-                    load_weights[scale] = np.append(np.array(request.load_weights) / scale, 1.0)
-                shared = blocks[item].traces @ coefficients[places[label][:-1]]
-                yield (
-                    label,
-                    exact_field(solvers.interior(item), half, shared, load_weights[scale]),
-                )
-            for label, space in spaces.items():
-                values = times(space.functions, coefficients[places[label], None])[:, 0]
-                yield label, values
-
-        return fields
+        """This rank's part of the way back to a field. Not collective."""
+        return LocalFields(self._subdomains, self.exact, self.cells, self.system.places)
 
     def _block(self, item: Directed) -> Source:
         blocks = self.exact.blocks

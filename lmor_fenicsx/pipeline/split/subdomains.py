@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from lmor_fenicsx.decomposition.block import BlockSource, InputHashes, Outline, direction
+from lmor_fenicsx.decomposition.block import InputHashes, MatrixSource, Outline, direction
 from lmor_fenicsx.decomposition.local_system import LocalLoads, LocalMatrices
 from lmor_fenicsx.decomposition.substructure import (
     Substructure,
@@ -81,7 +81,7 @@ class Subdomains:
 
     topology: Topology
 
-    def __init__(self, context: Context, source: BlockSource) -> None:
+    def __init__(self, context: Context, source: MatrixSource) -> None:
         self.context, self.source = context, source
         self.outlines: dict[int, Outline] = {}
         self.components = self.version = self.structure = 0
