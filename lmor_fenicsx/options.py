@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, get_args, get_origin
 
-from lmor_fenicsx.checks import is_count, is_positive
+from lmor_fenicsx.checks import MOST_TRAINING_POINTS, check_limit, is_count, is_positive
 from lmor_fenicsx.errors import LmorError
 
 
@@ -124,6 +124,9 @@ class Options:
         for name, (holds, expected) in rules.items():
             if not holds:
                 raise LmorError(f"The option {name} is {getattr(self, name)!r}; pass {expected}.")
+        if (size := self.training_set) is not None:
+            count = len(size) if isinstance(size, Sequence) else size
+            check_limit(count, MOST_TRAINING_POINTS, "parameters in the option training_set")
         _names_the_thesis(self)
 
 

@@ -26,7 +26,7 @@ sys.exit(subprocess.call([sys.executable, "-c", build]))
 INSTALLED = {
     "dolfinx.py": "__version__, default_scalar_type = '0.11.0', float",
     "numpy.py": "class dtype(str): kind = 'f'",
-    "mpi4py.py": "MPI = None",
+    "mpi4py.py": "MPI = print('a library that talks')",
     "gmsh.py": "",
     "pip/__init__.py": "",
     "pip/__main__.py": PIP,

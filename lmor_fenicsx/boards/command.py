@@ -12,6 +12,7 @@ import numpy as np
 
 from lmor_fenicsx.boards.signals import SignalProblem
 from lmor_fenicsx.boards.thermal import LAMINATE, HeatProblem
+from lmor_fenicsx.checks import MOST_FREQUENCIES, check_limit
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.pcb.kicad.board import Board
 from lmor_fenicsx.pcb.kicad.drawing import draw_layers
@@ -97,6 +98,7 @@ def sweep(arguments: argparse.Namespace) -> None:
     """Compute S-parameters between pads, as a Touchstone file and a plot."""
     if arguments.points < 1:
         raise LmorError(f"--points is {arguments.points}; pass at least 1.")
+    check_limit(arguments.points, MOST_FREQUENCIES, "frequencies in --points")
     names = "ports", "band", "resistance", "thickest", "air"
     given = {name: vars(arguments)[name] for name in names}
     problem = _prepared(SignalProblem, arguments, **given)

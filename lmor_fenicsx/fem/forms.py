@@ -66,7 +66,10 @@ def read_bcs(bcs: Any, space: fem.FunctionSpace) -> list[fem.DirichletBC]:
     """The conditions as a new list; each must be on the space or on a part of it."""
     bcs = [] if bcs is None else [bcs] if isinstance(bcs, fem.DirichletBC) else bcs
     if not isinstance(bcs, Sequence) or not all(isinstance(bc, fem.DirichletBC) for bc in bcs):
-        raise LmorError("`bcs` must be a list of conditions made by dolfinx.fem.dirichletbc.")
+        raise LmorError(
+            "`bcs` must be a list of conditions made by dolfinx.fem.dirichletbc. Periodic and "
+            "other multi-point constraints are not supported."
+        )
     for k, bc in enumerate(bcs):
         if not space._cpp_object.contains(bc._cpp_object.function_space):
             raise LmorError(
@@ -86,6 +89,8 @@ def _terms(given: Any, name: str, rank: int) -> tuple[list[Theta | None], list[S
     fixed: dict[complex, Sum] = {}
     varying: list[tuple[Theta, Sum]] = []
     for term in given:
+        if _is_row_of_blocks(term):
+            raise _block_error(name)
         if isinstance(term, list | tuple) and len(term) != 2:
             raise LmorError(f"A term of `{name}` has {len(term)} entries; pass (theta, form).")
         theta, form = term if isinstance(term, list | tuple) else (1.0, term)
@@ -120,6 +125,18 @@ def _is_zero(form: Any) -> bool:
     return isinstance(form, ufl.ZeroBaseForm)
 
 
+def _is_row_of_blocks(value: Any) -> bool:
+    is_row = isinstance(value, list | tuple) and len(value) > 0
+    return is_row and all(isinstance(each, ufl.BaseForm | None) for each in value)
+
+
+def _block_error(name: str) -> LmorError:
+    return LmorError(
+        f"`{name}` is a block form, which is not supported. State the blocks as one form on a "
+        "space with a basix.ufl.mixed_element."
+    )
+
+
 def _is_term(value: Any) -> bool:
     return isinstance(value, list | tuple | ufl.BaseForm)
 
@@ -132,6 +149,8 @@ def _checked(form: Any, name: str, rank: int) -> ufl.Form:
             "and not yet compiled by fem.form."
         )
     arguments = form.arguments()
+    if any(argument.part() is not None for argument in arguments):
+        raise _block_error(name)
     if [argument.number() for argument in arguments] != list(range(rank)):
         needs = "one trial and one test function" if rank == 2 else "the test function alone"
         raise LmorError(f"`{name}` must be {kind}, in {needs}; it has {len(arguments)} arguments.")

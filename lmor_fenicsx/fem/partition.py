@@ -1,5 +1,6 @@
 """Assigning each cell to a subdomain: by tags, by boxes, or by METIS."""
 
+import math
 from typing import Any
 
 from mpi4py import MPI
@@ -52,9 +53,9 @@ def check_subdomains(subdomains: Any, domain: mesh.Mesh) -> None:
                 f"`subdomains` is {subdomains!r}; pass one box count for each of the "
                 f"{domain.geometry.dim} coordinates."
             )
-        if (total := np.prod(counts, dtype=float)) > cell_map.size_global:
+        if (total := math.prod(map(int, counts))) > cell_map.size_global:
             raise LmorError(
-                f"There are more subdomains ({total:.0f}) than cells ({cell_map.size_global}); "
+                f"There are more subdomains ({total}) than cells ({cell_map.size_global}); "
                 "ask for fewer."
             )
 

@@ -21,7 +21,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy.special import gammainccinv, gammaincinv
 
-from lmor_fenicsx.checks import is_count
+from lmor_fenicsx.checks import MOST_TEST_VECTORS, check_limit, is_count
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
 
@@ -51,6 +51,7 @@ class NormEstimator:
     def __post_init__(self) -> None:
         """Refuse settings for which there is no bound."""
         check_count("test_vectors", self.test_vectors, 1)
+        check_limit(self.test_vectors, MOST_TEST_VECTORS, "`test_vectors`")
         check_probability(self.failure_probability)
         if self.statistic not in ("spectral", "max"):
             raise LmorError(f'Unknown estimator {self.statistic!r}; pass "spectral" or "max".')

@@ -13,7 +13,13 @@ from dolfinx import default_scalar_type, fem, mesh
 from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
-from lmor_fenicsx.checks import is_count, is_finite, is_positive
+from lmor_fenicsx.checks import (
+    MOST_QUADRATURE_DEGREE,
+    check_limit,
+    is_count,
+    is_finite,
+    is_positive,
+)
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.runtime.collective import together
@@ -49,6 +55,7 @@ class Integrator:
             raise LmorError(f"`unit` is {unit!r}; pass the mesh's unit in metres: 1e-3 for mm.")
         if not (quadrature_degree is None or is_count(quadrature_degree, 0)):
             raise LmorError(f"`quadrature_degree` is {quadrature_degree!r}; pass a count or None.")
+        check_limit(quadrature_degree or 0, MOST_QUADRATURE_DEGREE, "orders in `quadrature_degree`")
         self.mesh, self.unit, self.dim = V.mesh, float(unit), V.mesh.topology.dim
         self.u, self.v = ufl.TrialFunction(V), ufl.TestFunction(V)
         self._tags, self._chosen = facet_tags, quadrature_degree

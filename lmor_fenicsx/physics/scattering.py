@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from lmor_fenicsx.checks import is_positive
+from lmor_fenicsx.checks import MOST_FREQUENCIES, is_positive, listed
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.physics.equation import Equation
@@ -115,7 +115,8 @@ def s_parameters(
 
 def read_frequencies(frequencies: Any) -> list[float]:
     """A user's frequencies, checked."""
-    values = list(frequencies) if isinstance(frequencies, Iterable) else []
+    given = frequencies if isinstance(frequencies, Iterable) else []
+    values = listed(given, MOST_FREQUENCIES, "`frequencies`")
     if not (values and all(map(is_positive, values)) and (np.diff(values) > 0).all()):
         raise LmorError("`frequencies` must be a rising list of positive numbers, in hertz.")
     return values

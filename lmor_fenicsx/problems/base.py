@@ -3,15 +3,17 @@
 import os
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI
 
-from lmor_fenicsx.checks import is_positive
+from lmor_fenicsx.checks import MOST_POINTS, is_positive, listed
 from lmor_fenicsx.decomposition.block import BlockSource
 from lmor_fenicsx.errors import LmorError, LmorWarning
 from lmor_fenicsx.fem.derivatives import Data
+from lmor_fenicsx.fem.forms import Forms
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.options import Options
 from lmor_fenicsx.parameters import Parameters, ParameterSpace, Range, Theta, Weights, evaluate
@@ -22,6 +24,7 @@ from lmor_fenicsx.pipeline.patch.operators import Operators
 from lmor_fenicsx.pipeline.split.method import SplitMethod
 from lmor_fenicsx.pipeline.split.projection import Numbering, Projection, made_for
 from lmor_fenicsx.pipeline.split.sensitivities import Pair
+from lmor_fenicsx.problems.diagnosis import cause_of, has_symptom
 from lmor_fenicsx.problems.gradients import Variable, by_parameters, check_variable
 from lmor_fenicsx.problems.reduced_model import ReducedModel, Statement
 from lmor_fenicsx.problems.solution import Solution
@@ -119,7 +122,9 @@ class ReducedProblem[Field](ABC):
             raise LmorError(
                 "`sweep` takes a list of parameter dicts; for a single one use `solve`."
             )
-        return self._solve(list(parameters), tol, output_tol)
+        with together(self._context.comm):
+            given = listed(parameters, MOST_POINTS, "parameter dicts")
+        return self._solve(given, tol, output_tol)
 
     def gradient(
         self,
@@ -152,7 +157,8 @@ class ReducedProblem[Field](ABC):
             data = [each for each in wanted if not isinstance(each, str)]
             by_data = self._by_data(output, data) if data else lambda _: []
         adjoints, count = self._adjoints(solver), len(self._output_names)
-        pair = adjoints.solve(solver, training, request, number, count, float(tol))
+        with self._diagnosed():
+            pair = adjoints.solve(solver, training, request, number, count, float(tol))
         numbers: dict[str, complex] = {}
         if len(data) < len(wanted):
             thetas = self._thetas, self._load_thetas
@@ -185,7 +191,7 @@ class ReducedProblem[Field](ABC):
                     points = self._spread_points()
             solver, training, requests = self._begin(points)
         adjoints = self._adjoints(solver)
-        with adjoints.context.call():
+        with self._diagnosed(), adjoints.context.call():
             errors = made_for(adjoints.solver(solver), training, requests, float(tol))
             projection = Projection(adjoints.method)
         self._warn(missed_points(points, errors, tol))
@@ -212,6 +218,20 @@ class ReducedProblem[Field](ABC):
     @abstractmethod
     def _numbering(self) -> Numbering:
         """This rank's part of the rows of a reduced model's basis."""
+
+    @abstractmethod
+    def _structure(self) -> tuple[Forms, bool]:
+        """The forms of the present call, and whether any unknown is fixed. Collective."""
+
+    @contextmanager
+    def _diagnosed(self) -> Iterator[None]:
+        """Put the cause in front of a refusal, where the forms tell it."""
+        try:
+            yield
+        except LmorError as error:
+            if has_symptom(error) and (cause := cause_of(error, *self._structure())):
+                raise LmorError(f"{cause} What gave it away: {error}") from error
+            raise
 
     def _create_solver(self, source: BlockSource, has_product: bool) -> Solver:
         self._block_source, self._thesis_operators = source, None
@@ -256,7 +276,7 @@ class ReducedProblem[Field](ABC):
         if not (points := self._points(given, tol)):
             return []
         _check_same(comm, allowed, "The entries of `output_tol`")
-        with context.call():
+        with self._diagnosed(), context.call():
             solver, training, requests = self._begin(points)
             names = self._output_names
             limits = {output_number(n, names, "`output_tol`"): e for n, e in allowed.items()}
@@ -359,7 +379,9 @@ def _listed(parameters: Any) -> list[Any]:
         return []
     if isinstance(parameters, Mapping):
         return [parameters]
-    if isinstance(parameters, Iterable) and (given := list(parameters)):
+    if isinstance(parameters, Iterable) and (
+        given := listed(parameters, MOST_POINTS, "parameter dicts")
+    ):
         return given
     raise LmorError(f"`parameters` is {parameters!r}; pass a list of parameter dicts.")
 

@@ -272,3 +272,7 @@ class LocalizedProblem(Guarded, ReducedProblem[fem.Function]):
     def _numbering(self) -> Numbering:
         assert self._built is not None
         return self._built[0].numbering()
+
+    def _structure(self) -> tuple[Forms, bool]:
+        is_held = any(len(bc.dof_indices()[0]) for bc in read_bcs(self._bcs, self._forms.space))
+        return self._forms, any(self._context.comm.allgather(is_held))

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.fem.derivatives import Data
+from lmor_fenicsx.fem.forms import Forms
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.meshing.local.cad import Geometry
 from lmor_fenicsx.meshing.local.gmsh_mesher import GmshMesher
@@ -118,6 +119,10 @@ class MeshedProblem(Guarded, ReducedProblem[MeshedField]):
     def _by_data(self, output: str, data: list[Data]) -> Callable[[Pair], list[Array]]:
         assert self._source is not None
         return on_local_meshes(self._source, output, data, self._context.comm)
+
+    def _structure(self) -> tuple[Forms, bool]:
+        assert self._source is not None
+        return self._source.sample.forms, self._source.is_held()
 
     def _numbering(self) -> Numbering:
         assert self._source is not None

@@ -219,6 +219,10 @@ class LocalSource:
             [(first[d] + np.arange(sizes[d]), self._descriptions[d].points) for d in self._inputs],
         )
 
+    def is_held(self) -> bool:
+        """Whether a Dirichlet condition fixes any unknown."""
+        return any(self._comm.allgather(any(own.fixed.any() for own in self._inputs.values())))
+
     def each_statement[T](self, compute: Callable[[int, Statement, Array], T]) -> dict[int, T]:
         """Visit this rank's subdomains, with a mask of the unknowns that any subdomain fixes."""
 

@@ -31,6 +31,7 @@ from lmor_fenicsx.runtime.stage import each_subdomain
 from lmor_fenicsx.sources.changes import Constraints, Watch
 from lmor_fenicsx.sources.field import FieldBuilder, Routes
 from lmor_fenicsx.sources.inputs import HashTable, Inputs
+from lmor_fenicsx.sources.periodic import require_same_order
 
 
 @dataclass(frozen=True)
@@ -218,6 +219,7 @@ class MeshSource:
         self._layouts |= each_subdomain(
             self._comm, [d for d in labels if self.owners[d] == rank], order
         )
+        require_same_order(pieces.space.mesh, {d: own.unknowns for d, own in self._layouts.items()})
 
     def _gather_lifts(self, labels: list[int]) -> dict[int, tuple[Array, Array]]:
         """For this rank's subdomains among these, which unknowns are fixed, and to what."""

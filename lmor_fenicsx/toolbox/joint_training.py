@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from lmor_fenicsx.checks import is_finite, is_positive
+from lmor_fenicsx.checks import MOST_TRAINING_POINTS, is_finite, is_positive, listed
 from lmor_fenicsx.decomposition.block import Entity, indices
 from lmor_fenicsx.decomposition.topology import Patch
 from lmor_fenicsx.errors import LmorError
@@ -58,7 +58,7 @@ def from_joint_training(
         real: Whether to take real and imaginary parts apart. In a real decomposition, that keeps a
             complex symmetric system symmetric.
     """
-    points = list(parameters)
+    points = listed(parameters, MOST_TRAINING_POINTS, "`parameters`")
     if not (points and is_positive(tol) and is_finite(smoothness) and smoothness >= 0):
         raise LmorError("Pass some `parameters`, a positive `tol`, and a `smoothness` from 0 up.")
     if not assembled.terms[-1].nnz:

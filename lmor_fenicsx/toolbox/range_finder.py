@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from lmor_fenicsx.checks import MOST_POINTS, check_limit
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.norm_estimator import NormEstimator, check_count
 from lmor_fenicsx.linalg.optimal_range import OptimalRange, optimal_range
@@ -55,6 +56,7 @@ def a_priori_bound(
         complex_samples: Whether the random vectors are complex. They must be if the operator is.
     """
     check_count("size", size, 4)
+    check_limit(size, MOST_POINTS, "samples in `size`")
     sigma = np.asarray(singular_values, dtype=float)
     if sigma.ndim != 1 or not (np.isfinite(sigma) & (sigma >= 0)).all() or not condition >= 1:
         raise LmorError("Pass a list of finite, non-negative singular values and a condition ≥ 1.")

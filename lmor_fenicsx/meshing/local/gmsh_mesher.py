@@ -1,5 +1,6 @@
 """The mesher for a geometry described with gmsh's OpenCASCADE kernel."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
@@ -9,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from lmor_fenicsx.checks import is_count, is_positive
-from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.errors import LmorError, LmorWarning
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.meshing.local.cad import CutModel, Geometry, Rounding, bounding_box, build_model
 from lmor_fenicsx.meshing.local.filling import CAD_OPTIONS, fill_face, fill_volume, segments
-from lmor_fenicsx.meshing.local.grid import Grid, are_cuts
+from lmor_fenicsx.meshing.local.grid import Grid, are_cuts, check_boxes
 from lmor_fenicsx.meshing.local.local_mesh import LocalMesh, Name, create_local_mesh
 from lmor_fenicsx.meshing.reading.arrays import Group
+from lmor_fenicsx.meshing.reading.files import NOT_PERIODIC, is_periodic
 from lmor_fenicsx.meshing.session import import_gmsh, private_model
 from lmor_fenicsx.runtime.records import digest
 
@@ -34,6 +36,7 @@ class GmshMesher:
 
     def __init__(self, geometry: Geometry, subdomains: Any, size: float) -> None:
         axes = subdomains if isinstance(subdomains, tuple | list) else ()
+        check_boxes(axes)
         if len(axes) not in (2, 3) or not all(is_count(a, 1) or are_cuts(a) for a in axes):
             raise LmorError(
                 f"`subdomains` is {subdomains!r}; pass for each of the two or three axes a "
@@ -97,6 +100,8 @@ class GmshMesher:
         with private_model(CAD_OPTIONS) as gmsh:
             build_model(gmsh.model, self.geometry, len(self._axes))
             box = bounding_box(gmsh.model, len(self._axes))
+            if is_periodic(gmsh.model):
+                warnings.warn(NOT_PERIODIC, LmorWarning, stacklevel=2)
         # Only the order of magnitude enters the keys, so that an edit of the outline changes few.
         extent = float(10.0 ** np.floor(np.log10(np.ptp(box, axis=0).max()) + 0.37))
         grid = Grid(

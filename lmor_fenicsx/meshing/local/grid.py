@@ -3,10 +3,11 @@
 import math
 from collections.abc import Iterable, Sequence
 from itertools import product
+from typing import Any
 
 import numpy as np
 
-from lmor_fenicsx.checks import is_finite
+from lmor_fenicsx.checks import MOST_BOXES, check_limit, is_count, is_finite
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
 
@@ -22,6 +23,7 @@ class Grid:
     """
 
     def __init__(self, cuts: Sequence[Sequence[float] | Array]) -> None:
+        check_boxes(cuts)
         if len(cuts) not in (2, 3) or not all(map(are_cuts, cuts)):
             raise LmorError(
                 f"The cuts are {cuts!r}; pass a list of ascending coordinates for each of the two "
@@ -71,6 +73,16 @@ class Grid:
             ]
             found.update(map(sum, product(*offsets)))
         return found
+
+
+def check_boxes(axes: Iterable[Any]) -> None:
+    """Refuse too many boxes, given for each axis their count or the cuts between them."""
+    counts = (
+        int(axis) if is_count(axis, 1) else len(axis[:MOST_BOXES]) + 1
+        for axis in axes
+        if is_count(axis, 1) or isinstance(axis, list | tuple | range) or np.ndim(axis)
+    )
+    check_limit(math.prod(counts), MOST_BOXES, "boxes in `subdomains`")
 
 
 def are_cuts(axis: object) -> bool:

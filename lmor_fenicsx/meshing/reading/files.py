@@ -35,10 +35,15 @@ def read_file(path: Path) -> tuple[MeshArrays, list[str]]:
         return _read_msh(content, Path(folder))
 
 
+def is_periodic(model: Any) -> bool:
+    """Whether a gmsh model has an entity whose mesh is to be the copy of another's."""
+    return any(model.mesh.getPeriodic(dim, [tag])[0] != tag for dim, tag in model.getEntities())
+
+
 def model_warnings(model: Any, arrays: MeshArrays) -> list[str]:
     """What a gmsh model asks for that its arrays do not have."""
     notes = []
-    if any(model.mesh.getPeriodic(dim, [tag])[0] != tag for dim, tag in model.getEntities()):
+    if is_periodic(model):
         notes.append(NOT_PERIODIC)
     if arrays.dim == 2 and model.getEntities(3):
         notes.append(

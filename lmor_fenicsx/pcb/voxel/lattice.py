@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lmor_fenicsx.checks import is_count, is_positive
+from lmor_fenicsx.checks import MOST_LEVELS, check_limit, is_count, is_positive
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.meshing.local.grid import Grid
@@ -106,7 +106,7 @@ def create_lattice(
     if isinstance(pitch, Sequence) and len(pitch) == 2 and all(is_count(n, 1) for n in pitch):
         counts = list(pitch)
     elif not isinstance(pitch, Sequence) and is_positive(pitch):
-        counts = [math.ceil(side / pitch - 1e-9) for side in sides]
+        counts = [math.ceil(min(side / pitch, 1e15) - 1e-9) for side in sides]
     else:
         raise LmorError(f"The pitch is {pitch!r}; pass a length in mm, or two counts of voxels.")
     if max(counts) > 100_000:
@@ -117,6 +117,8 @@ def create_lattice(
         raise LmorError(f"There are more subdomains, {subdomains}, than voxels, {counts}.")
     if not (is_positive(thickest) and (air is None or is_positive(air))):
         raise LmorError("The voxels' greatest thickness and the air's must be positive, in mm.")
+    height = sum(layer.thickness for layer in stackup.layers)
+    check_limit(height / thickest, MOST_LEVELS, f"levels of voxels with thickest={thickest:g} mm")
     z, fillings, copper = _levels(stackup, thickest, air)
     x, y = (np.linspace(bounds[k], bounds[k + 2], counts[k] + 1) for k in (0, 1))
     along_x, along_y = (np.arange(subdomains[k] + 1) * counts[k] // subdomains[k] for k in (0, 1))
