@@ -18,7 +18,8 @@ ROOT = Path(__file__).resolve().parents[1]
 # Ahead of NumPy's import. BLAS threads would only fight the other worker for its core.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 # A rank of MPICH that waits would otherwise spin on the core that its peer needs.
-os.environ["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"
+os.environ["MPIR_CVAR_CH4_PROGRESS_THROTTLE"] = "1"
+os.environ["MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT"] = "200"
 # Most forms run on a few hundred cells, so that compiling them costs more than running them.
 # DOLFINx and the library find cheaper flags here, also in the processes that a test starts.
 os.environ["XDG_CONFIG_HOME"] = str(ROOT / "tests" / "config")

@@ -9,12 +9,14 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.meshing.local.division import divide_as_part, divide_evenly
 from lmor_fenicsx.meshing.local.grid import Grid
 from lmor_fenicsx.meshing.local.local_mesh import Name, name_of
 from lmor_fenicsx.meshing.reading.arrays import Group
@@ -22,9 +24,6 @@ from lmor_fenicsx.meshing.reading.checks import place_of
 from lmor_fenicsx.runtime.records import digest
 
 type Geometry = Callable[[Any], object]
-
-SEGMENTS_PER_TURN = 12
-"""A circle gets at least so many segments, however small it is."""
 
 KERNEL_TOLERANCE = 1e-7
 """OpenCASCADE takes points this close for one, and pads its bounding boxes by as much."""
@@ -57,7 +56,7 @@ class Rounding:
 
 @dataclass(frozen=True)
 class Curve:
-    """A curve's nodes (n, 3) with their parameters, in the kernel's direction, and their hash."""
+    """A curve's nodes (n, 3) and parameters, in the kernel's direction, and its shape's hash."""
 
     points: Array
     parameters: Array
@@ -209,12 +208,15 @@ class CutModel:
         """Divide a curve into segments."""
         if tag not in self._curves:
             parameters = self._divide(tag)
-            points = self._on_curve(tag, parameters)
-            # The kernel lets a curve end slightly off its vertices, which other curves share.
-            ends = self._vertices(self.model.getAdjacencies(1, tag)[1])
-            points[[0, -1]] = ends[np.linalg.norm(points[[0, -1], None] - ends, axis=2).argmin(1)]
-            points = self.rounding(points)
+            points = self._nodes(tag, parameters)
             key = min(digest(points), digest(points[::-1]))
+            kind = self.model.getType(1, tag)
+            # In 2D no two subdomains share a bent curve. So the even nodes can stay its key, under
+            # which stores have their meshes, and stored meshes still conform with new ones.
+            if self.dim == 2 and kind in ("Circle", "Ellipse") and self._ends_on_cut(points):
+                path, (low, high) = partial(self._on_curve, tag), parameters[[0, -1]]
+                parameters = divide_as_part(path, low, high, self.size, kind == "Circle")
+                points = self._nodes(tag, parameters)
             self._curves[tag] = Curve(points, parameters, key)
         return self._curves[tag]
 
@@ -250,24 +252,22 @@ class CutModel:
         return self.model.getValue(1, tag, parameters).reshape(-1, 3)
 
     def _divide(self, tag: int) -> Array:
-        """Parameters that share out a curve's length, or its turning where that asks for more."""
         (low,), (high,) = self.model.getParametrizationBounds(1, tag)
         kind = self.model.getType(1, tag)
         if kind == "Unknown" and self.model.occ.getMass(1, tag) < KERNEL_TOLERANCE:
             return np.array([low, high])  # the pole of a sphere, or the tip of a cone
-        samples = np.linspace(low, high, 2 if kind == "Line" else 513)
-        chords = np.diff(self._on_curve(tag, samples), axis=0)
-        lengths = np.linalg.norm(chords, axis=1)
-        demand = lengths / self.size
-        if kind != "Line":
-            tangents = chords / np.maximum(lengths, np.finfo(float).tiny)[:, None]
-            angles = np.pad(np.linalg.norm(np.diff(tangents, axis=0), axis=1), 1, mode="edge")
-            turns = (angles[1:] + angles[:-1]) / (4 * np.pi)
-            demand = np.maximum(demand, SEGMENTS_PER_TURN * turns)
-        total = np.concatenate([[0], np.cumsum(demand)])
-        # An arc and its chord must not become the same segment.
-        count = max(math.ceil(total[-1] - 1.37e-4), 1 if kind == "Line" else 2)
-        return np.interp(np.linspace(0, total[-1], count + 1), total, samples)
+        return divide_evenly(partial(self._on_curve, tag), low, high, self.size, kind == "Line")
+
+    def _ends_on_cut(self, points: Array) -> bool:
+        pairs = zip(points[[0, -1]].T, self.rounding.cuts, strict=False)
+        return any(np.isin(x, self.rounding.numbers(planes)).any() for x, planes in pairs)
+
+    def _nodes(self, tag: int, parameters: Array) -> Array:
+        points = self._on_curve(tag, parameters)
+        # The kernel lets a curve end slightly off its vertices, which other curves share.
+        ends = self._vertices(self.model.getAdjacencies(1, tag)[1])
+        points[[0, -1]] = ends[np.linalg.norm(points[[0, -1], None] - ends, axis=2).argmin(1)]
+        return self.rounding(points)
 
     def _moments(self, tag: int) -> Array:
         """Lengths that tell curved faces with the same border apart."""

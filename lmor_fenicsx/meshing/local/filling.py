@@ -13,7 +13,8 @@ import numpy as np
 
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
-from lmor_fenicsx.meshing.local.cad import SEGMENTS_PER_TURN, CutModel
+from lmor_fenicsx.meshing.local.cad import CutModel
+from lmor_fenicsx.meshing.local.division import SEGMENTS_PER_TURN
 from lmor_fenicsx.meshing.local.local_mesh import number_points
 from lmor_fenicsx.meshing.reading.arrays import number_sets
 from lmor_fenicsx.meshing.reading.checks import place_of
