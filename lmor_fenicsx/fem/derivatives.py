@@ -5,6 +5,7 @@ With the solution `u` and the dual solution `z` held fixed, it is that of l(u) +
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -69,6 +70,11 @@ class Derivatives:
         )
         self._compiled: dict[Data, tuple[Terms, Pieces]] = {}
 
+    @cached_property
+    def spares(self) -> tuple[fem.Function, fem.Function]:
+        """Room for the two fields. Fresh memory would cost more than a local derivative does."""
+        return self._u.copy(), self._u.copy()
+
     def readers(self, data: Data) -> list[Data]:
         """What stands for `data` in the forms: itself, and a Function's views such as `sub(0)`."""
         forms = [form for terms in (*self._sums, self._forms.matrices[-1]) for _, form in terms]
@@ -93,15 +99,15 @@ class Derivatives:
         return labels.union(*self._forms.space.mesh.comm.allgather(labels))
 
     def share(self, data: Data, readers: Sequence[Data], state: State) -> Array:
-        """This rank's share of the derivative through the forms, flat and complex."""
-        total = np.zeros(values_of(data).size, complex)
+        """This rank's share of the derivative through the forms, flat."""
+        total = np.zeros(values_of(data).size, self._dtype(state))
         for reader in readers:
             self._add(total, reader, state)
         return total
 
     def reactions(self, state: State) -> Array:
         """This rank's share of the derivative by each unknown's value. It counts where fixed."""
-        total = np.zeros(len(state.solution), complex)
+        total = np.zeros(len(state.solution), self._dtype(state))
         self._add(total, self._u, state)
         return total
 
@@ -122,6 +128,10 @@ class Derivatives:
         finally:
             values[...] = saved
         return np.asarray(numbers.real.astype(np.int64) - 1)
+
+    def _dtype(self, state: State) -> np.dtype[Any]:
+        factors = np.array([*state.weights, *(factor for each in self._sums for factor, _ in each)])
+        return np.result_type(self._forms.dtype, state.solution, state.row, factors)
 
     def _same(self, candidates: Sequence[Any], data: Data) -> list[bool]:
         """A rank without cells cannot tell by itself."""
@@ -176,8 +186,8 @@ class Derivatives:
                     if region.entities and (has_u or not i) and (has_z or not j):
                         entities = np.concatenate(list(region.entities.values()))
                         weight = weights[term] * factor * u_unit * z_unit
-                        tensors = region.kernel.tensors(entities)
-                        total += weight * _assembled(tensors, entities, by, pieces, len(total))
+                        tensors = weight * region.kernel.tensors(entities)
+                        _scatter(total, tensors, entities, by, pieces)
 
 
 def summed(share: Array, data: Data, comm: Any) -> Array:
@@ -200,9 +210,10 @@ def _parts(values: Array, dtype: np.dtype[Any]) -> list[tuple[complex, Array]]:
     return [(1.0, values.real), (1j, values.imag)]
 
 
-def _assembled(tensors: Array, entities: Array, by: Data, pieces: Pieces, size: int) -> Array:
+def _scatter(total: Array, tensors: Array, entities: Array, by: Data, pieces: Pieces) -> None:
     if isinstance(by, fem.Constant):
-        return np.asarray(tensors.reshape(-1, size).sum(axis=0))
-    dofs, values = pieces.cell_dofs(entities[:, ::2].ravel()).ravel(), tensors.ravel()
-    real = np.bincount(dofs, values.real, size)
-    return real + 1j * np.bincount(dofs, values.imag, size) if np.iscomplexobj(values) else real
+        total += tensors.reshape(-1, len(total)).sum(axis=0)
+    else:
+        # With these two types, NumPy takes its fast path.
+        dofs = pieces.cell_dofs(entities[:, ::2].ravel()).astype(np.intp)
+        np.add.at(total, dofs.ravel(), tensors.astype(total.dtype).ravel())

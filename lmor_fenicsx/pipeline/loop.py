@@ -90,7 +90,7 @@ class Answer:
         sizes: The number of reduced functions of each entity, and of each `(subdomain,)`.
         indicators: The relative error, shared out over the places of the bound.
         field: Builds the field; collective. The default method's takes some subdomains' labels, if
-            it may be zero elsewhere.
+            it may be zero elsewhere, and keywords for the source's builder.
     """
 
     attempt: Attempt

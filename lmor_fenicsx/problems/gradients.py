@@ -70,7 +70,8 @@ def on_one_mesh(
     labels = None if any(in_conditions) else derivatives.subdomains(sum(readers, []))
 
     def compute(pair: Pair) -> list[Array]:
-        u, z = (each.answer.field(labels) for each in (pair.primal, pair.dual))
+        both = zip((pair.primal, pair.dual), derivatives.spares, strict=True)
+        u, z = (each.answer.field(labels, into=spare) for each, spare in both)
         state, comm = _state(pair, u.x.array, z.x.array), u.function_space.mesh.comm
         shares = [derivatives.share(*each, state) for each in zip(data, readers, strict=True)]
         if any(in_conditions):
@@ -152,10 +153,11 @@ def _state(pair: Pair, primal: Array, dual: Array) -> State:
 
 
 def _typed(derivative: Array, data: Data, comm: Any) -> Array:
-    """A complex array in the type of the data's values, unless that would drop something."""
-    if np.iscomplexobj(values_of(data)) or any(comm.allgather(derivative.imag.any())):
-        return derivative
-    return derivative.real.copy()
+    """An array in the type of the data's values, unless that would drop something."""
+    has_phase = np.iscomplexobj(derivative) and derivative.imag.any()
+    if any(comm.allgather(has_phase)) or np.iscomplexobj(values_of(data)):
+        return derivative.astype(complex, copy=False)
+    return derivative.real.copy() if np.iscomplexobj(derivative) else derivative
 
 
 def not_in_forms(data: Data) -> LmorError:

@@ -123,6 +123,7 @@ class Constraints:
     def __init__(self, pieces: Pieces) -> None:
         self._pieces = pieces
         self._given: list[tuple[Array, Array]] | None = None
+        self._scratch: dict[type, Array] = {}
         self.fixed: Array = np.zeros(pieces.size, np.int8)
         self.values: Array = np.zeros(pieces.size)
 
@@ -149,9 +150,10 @@ class Constraints:
     def _read(self, bc: fem.DirichletBC) -> tuple[Array, Array]:
         dofs = bc.dof_indices()[0].copy()
         dtype = complex if isinstance(bc._cpp_object, cpp.fem.DirichletBC_complex128) else float
-        values = np.empty(len(self.fixed), dtype)  # touched only at the condition's unknowns
-        bc.set(values)
-        return dofs, values[dofs]
+        if dtype not in self._scratch:  # kept, since fresh memory costs more than all else here
+            self._scratch[dtype] = np.empty(len(self.fixed), dtype)
+        bc.set(self._scratch[dtype])
+        return dofs, self._scratch[dtype][dofs]
 
 
 def _bytes(conditions: list[tuple[Array, Array]]) -> list[bytes]:

@@ -35,13 +35,19 @@ class FieldBuilder:
     routes: Mapping[int, Routes]
     places: Mapping[int, Array]
 
-    def __call__(self, values: Mapping[int, Array]) -> fem.Function:
+    def __call__(
+        self, values: Mapping[int, Array], into: fem.Function | None = None
+    ) -> fem.Function:
         """Each subdomain's values are asked for once, and used up before the next are.
 
-        The Function is zero on the subdomains for which no rank has values.
+        The Function is zero on the subdomains for which no rank has values. It is `into`, if that
+        is given and can hold them.
         """
         pieces, comm = self.pieces, self.pieces.space.mesh.comm
-        function = fem.Function(pieces.space, name="u", dtype=self.dtype)
+        if into is None:
+            function = fem.Function(pieces.space, name="u", dtype=self.dtype)
+        else:
+            function, into.x.array[:] = into, 0
         array, messages, filled = function.x.array, [], []
         with together(comm):
             for rank, label, own, places in self._by_rank(values):

@@ -50,6 +50,32 @@ class Residuals:
     leak: Array
 
 
+@dataclass(frozen=True)
+class Measured:
+    """Residuals together with their cases, and with all else that they depend on."""
+
+    state: object
+    cases: Sequence[Case]
+    residuals: Residuals
+
+    def recall(self, state: object, cases: Sequence[Case]) -> Residuals | None:
+        """The residuals of cases that equal known ones up to round-off; None unless all do."""
+        if state != self.state:
+            return None
+        found = [[_is_like(case, known) for known in self.cases] for case in cases]
+        if not all(map(any, found)):
+            return None
+        at, known = np.argmax(found, axis=1), self.residuals
+        return Residuals(known.skeleton[:, at], known.interior[:, at], known.leak[at])
+
+
+def _is_like(one: Case, other: Case) -> bool:
+    if one.weights != other.weights or not np.array_equal(one.loads, other.loads):
+        return False
+    gap = np.abs(one.coefficients - other.coefficients).max()
+    return bool(gap <= 1e-12 * np.abs(one.coefficients[:-1]).max(initial=0))
+
+
 def share_out(
     models: Models, balancing: Balancing, cases: Sequence[Case]
 ) -> tuple[Shares, Array, Array]:

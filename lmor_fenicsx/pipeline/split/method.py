@@ -21,9 +21,9 @@ from lmor_fenicsx.pipeline.loop import (
     shares,
 )
 from lmor_fenicsx.pipeline.plan import PRODUCT, Planner, TrainingPlan, no_product
-from lmor_fenicsx.pipeline.split.balancing import Shares
+from lmor_fenicsx.pipeline.split.balancing import Balancing, Shares
 from lmor_fenicsx.pipeline.split.enricher import enrich
-from lmor_fenicsx.pipeline.split.estimator import Case, measure, share_out
+from lmor_fenicsx.pipeline.split.estimator import Case, Measured, Residuals, measure, share_out
 from lmor_fenicsx.pipeline.split.judge import Judge, cases_of
 from lmor_fenicsx.pipeline.split.models import Models
 from lmor_fenicsx.pipeline.split.subdomains import Subdomains
@@ -58,6 +58,7 @@ class SplitMethod:
         self._directions: dict[Weights, Weights] = {}
         self._tol = 0.0
         self._last: tuple[Attempt, Shares] | None = None
+        self._measured: Measured | None = None
 
     @property
     def patience(self) -> int:
@@ -171,10 +172,10 @@ class SplitMethod:
         build, fields = self.subdomains.source.ordered_field_builder(), models.fields()
 
         def field(request: Request, coefficients: Array) -> Callable[..., Any]:
-            def create(labels: Collection[int] | None = None) -> Any:
+            def create(labels: Collection[int] | None = None, **more: Any) -> Any:
                 with context.call(), context.local_work():
                     values = dict(fields(request, coefficients, labels))
-                return build(values)
+                return build(values, **more)
 
             return create
 
@@ -242,8 +243,9 @@ class SplitMethod:
             self._outputs(next(iter(solved.values()))[0]),
         )
         cases = [cases_of(request, solution, outputs) for request, solution in solved.values()]
-        own, *rest = share_out(self.models, balancing, [case for each in cases for case in each])
-        residuals, attempts = measure(self.subdomains, balancing, own, *rest), {}
+        is_for_gradient = not outputs and any(not request.lift for request, _ in solved.values())
+        own, residuals = self._residuals(balancing, sum(cases, []), is_for_gradient)
+        attempts = {}
         starts = accumulate(map(len, cases), initial=0)
         for (k, pair), start, each in zip(solved.items(), starts, cases, strict=False):
             columns = range(start, start + len(each))
@@ -251,8 +253,22 @@ class SplitMethod:
                 self._plan, balancing, *pair, residuals, columns, outputs, self._tol
             )
         kept = len(cases[0]) if self._plan.norm.is_for_waves else 1
-        self._last = attempts[next(iter(solved))], Shares(own.y[:, :kept], None)
+        first = attempts[next(iter(solved))]
+        self._last = None if own is None else (first, Shares(own.y[:, :kept], None))
         return attempts
+
+    def _residuals(
+        self, balancing: Balancing, cases: list[Case], may_recall: bool
+    ) -> tuple[Shares | None, Residuals]:
+        """A gradient that follows a solve finds both its residuals measured, but no shares."""
+        state = self.models.system, balancing.reference, self.subdomains.inputs
+        if may_recall:
+            known = self._measured and self._measured.recall(state, cases)
+            if all(self._context.comm.allgather(known is not None)) and known:
+                return None, known
+        own, *rest = share_out(self.models, balancing, cases)
+        self._measured = Measured(state, cases, measure(self.subdomains, balancing, own, *rest))
+        return own, self._measured.residuals
 
 
 def _direction(weights: Weights) -> Weights:

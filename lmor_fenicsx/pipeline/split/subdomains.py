@@ -72,6 +72,7 @@ class Subdomains:
         substructures: By subdomain and direction. The summary is the interior's condition number.
         neumann: By subdomain and the direction of an energy.
         solvers: Solves with these two.
+        inputs: By subdomain, the hashes of what it was assembled from.
         outlines: By subdomain, ascending.
         topology: The entities.
         components: How many components of the space have point values.
@@ -106,7 +107,7 @@ class Subdomains:
             for name in ("terms", "product", "lift")
         }
         self.solvers = LocalSolvers(context, self.matrices.results, self.substructures.results)
-        self._inputs: dict[int, InputHashes] = {}
+        self.inputs: dict[int, InputHashes] = {}
         self._keys: dict[int, tuple[str, str, str]] = {}
         self._contents: dict[int, str] = {}
         self._load_contents: dict[int, tuple[str, bool]] = {}
@@ -132,12 +133,12 @@ class Subdomains:
         """Assemble what the edits reach. Returns whether matrices, and loads, have changed."""
         with self.context.tally.phase("changes"):
             inputs = self.source.hashes()
-        known, self._inputs = self._inputs, {}  # after an interrupt, all keys are made anew
+        known, self.inputs = self.inputs, {}  # after an interrupt, all keys are made anew
         self._keys = {
             d: self._keys[d] if known.get(d) == each else _input_keys(each)
             for d, each in inputs.items()
         }
-        self._inputs = inputs
+        self.inputs = inputs
         self.matrices.update({d: keys[0] for d, keys in self._keys.items()}, self.source.matrices)
         self.loads.update({d: keys[1] for d, keys in self._keys.items()}, self.source.loads)
         outputs = {d: keys[2] for d, keys in self._keys.items() if keys[2]}
