@@ -15,12 +15,14 @@ from boards import board_heat, moved_track, stub
 from campaign import campaign
 from channels import channel_edits, channels
 from edits import cube, growth, many_edits, plate, square
+from gradients import gradient
 from maxwell import maxwell, maxwell_accuracy
 from scale import counts, large
 from stepping import time_steps
 
 STUDIES = [square, plate, cube, time_steps, many_edits, growth, channels, channel_edits]
 STUDIES += [large, counts, maxwell, maxwell_accuracy, board_heat, moved_track, stub, campaign]
+STUDIES += [gradient]
 
 
 def main():

@@ -30,7 +30,25 @@ from threadpoolctl import threadpool_limits
 
 
 class GaveUp(Exception):
-    """A solver has failed, or has already taken longer than another did for the whole loop."""
+    """A solver has failed, or cannot catch up with another."""
+
+
+class Pace:
+    """The times at which a solver has finished its solves, beside those of the fastest so far."""
+
+    def __init__(self, comm, best):
+        self.comm, self.start, self.best, self.times = comm, clock(comm), best, []
+
+    def is_over(self):
+        return clock(self.comm) - self.start > self.best.seconds
+
+    def note_solve(self):
+        """Give up if this solver is behind, and its last 20 solves took half as long again."""
+        self.times.append(clock(self.comm) - self.start)
+        own, other = self.times, self.best.times[: len(self.times)]
+        is_behind = len(other) == len(own) > 20 and own[-1] > other[-1]
+        if self.is_over() or (is_behind and own[-1] - own[-21] > 1.5 * (other[-1] - other[-21])):
+            raise GaveUp("slower")
 
 
 def clock(comm):
@@ -51,8 +69,8 @@ class Direct:
 
     method, memory = "preonly", 0
 
-    def __init__(self, V, forms, bcs, tol, deadline, options):
-        self.V, self.comm, self.bcs, self.tol, self.deadline = V, V.mesh.comm, bcs, tol, deadline
+    def __init__(self, V, forms, bcs, tol, pace, options):
+        self.V, self.comm, self.bcs, self.tol, self.pace = V, V.mesh.comm, bcs, tol, pace
         self.varying, *fixed = forms
         self.A, self.fixed, self.assembled = petsc.create_matrix(forms[-1]), None, False
         if fixed:
@@ -87,8 +105,7 @@ class Direct:
         self.substitute(self.b.x.petsc_vec, u.x.petsc_vec)
         if self.ksp.getConvergedReason() <= 0:
             raise GaveUp(f"PETSc's reason {self.ksp.getConvergedReason()}")
-        if clock(self.comm) > self.deadline:
-            raise GaveUp("slower")
+        self.pace.note_solve()
         u.x.scatter_forward()
         if self.memory:
             earlier.append(u.copy())
@@ -145,7 +162,7 @@ class Iterative(Direct):
     def converged(self, ksp, iteration, residual):
         if residual <= self.tol * abs(ksp.getRhs().dot(ksp.getSolution())) ** 0.5:
             return PETSc.KSP.ConvergedReason.CONVERGED_RTOL
-        if iteration >= (50 if len(self.costs) > 1 else 500) or clock(self.comm) > self.deadline:
+        if iteration >= (50 if len(self.costs) > 1 else 500) or self.pace.is_over():
             return PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
         return PETSc.KSP.ConvergedReason.ITERATING
 
@@ -159,9 +176,8 @@ class Iterative(Direct):
         start = clock(self.comm)
         self.ksp.pc.setReusePreconditioner(len(self.costs) > 1)
         self.ksp.solve(b, x)
-        now = clock(self.comm)
-        self.costs[-1] += now - start
-        if self.ksp.getConvergedReason() < 0 and now > self.deadline:
+        self.costs[-1] += clock(self.comm) - start
+        if self.ksp.getConvergedReason() < 0 and self.pace.is_over():
             raise GaveUp("slower")
         if self.ksp.getConvergedReason() < 0 and len(self.costs) > 1:
             self.costs = [0.0]
@@ -224,11 +240,12 @@ def candidates(V):
 
 @dataclass(frozen=True)
 class Run:
-    """A solver's name, its seconds for the loop with assembly and set-up, and the loop's result."""
+    """A solver's name, its seconds with the set-up, the loop's result, and `Pace.times`."""
 
     name: str
     seconds: float
     result: object
+    times: list
 
 
 def fastest(loop, a, bcs=(), *, tol=1e-3, fixed=None, only=""):
@@ -245,16 +262,16 @@ def fastest(loop, a, bcs=(), *, tol=1e-3, fixed=None, only=""):
         bc.set(values)
     if comm.allreduce(bool(values.any()), MPI.LOR):
         raise ValueError("The Dirichlet values must be zero: subtract them from the solution.")
-    best = Run("", np.inf, None)
+    best = Run("", np.inf, None, [])
     for name, create in candidates(V).items():
         if not name.startswith(only):
             continue
-        start = clock(comm)
-        solver = create(V, forms, list(bcs), tol, start + best.seconds)
+        pace = Pace(comm, best)
+        start, solver = pace.start, create(V, forms, list(bcs), tol, pace)
         try:
             with threadpool_limits(1):  # as in the library: one core for each rank
                 result = loop(solver)
-            run = Run(name, clock(comm) - start, result)
+            run = Run(name, clock(comm) - start, result, pace.times)
             best, outcome = min(best, run, key=lambda run: run.seconds), f"{run.seconds:.2f} s"
         except GaveUp as reason:
             outcome = f"given up after {clock(comm) - start:.2f} s: {reason}"
