@@ -45,8 +45,8 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(items):
     """The longest files go first, so that neither worker is left alone with one at the end."""
-    longest = """parallel manual elements channels local_meshing waves_3d enrichment board_models
-        persistence split_method training benchmarks wave_control local_meshing_source sources"""
+    longest = """manual channels parallel benchmarks local_meshing elements gradient gallery
+        waves_3d persistence enrichment training sources board_models split_method"""
     rank = {f"test_{name}": k for k, name in enumerate(longest.split())}
     items.sort(key=lambda item: rank.get(item.path.stem, len(rank)))
 

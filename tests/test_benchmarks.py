@@ -21,8 +21,10 @@ ROOT = Path(__file__).resolve().parents[1]
         ("channel_edits --n 100 --subdomains 4 --peers MUMPS", "Against MUMPS"),
         ("large --subdomains 3 --width 24 --memory 1e5", "The store took"),
         ("counts --subdomains 3 --width 8 --ranks 3", "3 ranks, edit"),
+        ("gradient --n 24 --subdomains 3 --values 3", "A further value"),
     ],
 )
+@pytest.mark.long
 def test_a_study(arguments, expected, tmp_path):
     path = f"{Path(sys.executable).parent}:{ENVIRONMENT['PATH']}"
     done = subprocess.run(

@@ -284,6 +284,7 @@ def test_a_name_that_the_terminal_cannot_show_is_escaped(monkeypatch, tmp_path):
     assert rb"50\u03a9" in terminal.buffer.getvalue()
 
 
+@pytest.mark.long
 def test_the_commands_under_mpirun(mpirun, tmp_path):
     script = tmp_path / "lmor.py"
     script.write_text("from lmor_fenicsx.__main__ import main\nraise SystemExit(main())")

@@ -10,7 +10,7 @@ import ufl
 import lmor_fenicsx as lmor
 from models import channels
 
-pytestmark = pytest.mark.timeout(900)
+pytestmark = [pytest.mark.long, pytest.mark.timeout(900)]
 
 
 @pytest.fixture(scope="module")

@@ -36,7 +36,7 @@ def mesh_for(cell, degree):
     return cube([8, 4, 2][degree - 1], cell), (2, 2, 2)
 
 
-@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.parametrize("degree", [1, 2, pytest.param(3, marks=pytest.mark.long)])
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
 @pytest.mark.parametrize("physics", [heat, elasticity])
 def test_lagrange(physics, cell, degree):

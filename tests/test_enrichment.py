@@ -130,6 +130,7 @@ def edit(model, number, radius=0.12, scale=1.0):
     model.sigma.x.array[cells] = scale * values
 
 
+@pytest.mark.long
 def test_the_size_stays_bounded_over_200_edits():
     sizes = {}
     for clean_up, edits in (True, 200), (False, 30):
@@ -162,6 +163,7 @@ def alternating(edits=5, subdomains=(4, 3), radius=0.25):
     return rows
 
 
+@pytest.mark.long
 def test_alternating_parameters_recompute_nothing_on_any_ranks(mpirun):
     serial = np.array(alternating())
     assert serial[:, 2].any() and not serial[:, 3].any()

@@ -37,6 +37,7 @@ def test_the_groups_have_the_right_sizes():
     )
 
 
+@pytest.mark.long
 def test_the_demo(mpirun, tmp_path):
     environment = {"PYTHONPATH": DEMO.parents[1]}
     text = mpirun(2, DEMO, "--fins", 4, 3, "--size", 2, cwd=tmp_path, env=environment)

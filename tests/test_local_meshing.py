@@ -339,6 +339,7 @@ def test_bad_arguments(changes, message):
         on_plate(heat(), **changes).solve()
 
 
+@pytest.mark.long
 def test_any_number_of_ranks_gives_the_same_and_shares_a_store(mpirun, tmp_path):
     def run(ranks, *store):
         return json.loads(mpirun(ranks, "local_edits.py", tmp_path, *store).splitlines()[-1])

@@ -14,6 +14,7 @@ from conftest import ENVIRONMENT
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = sorted((ROOT / "docs").glob("*.md"))
+FIRST_STEPS = ("tutorial", "problems", "parameters", "edits", "design-loops")
 
 
 def blocks(page, language):
@@ -36,7 +37,11 @@ def run(command, folder):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if blocks(page, "python") or blocks(page, "sh")],
+    [
+        pytest.param(page, marks=() if page.stem in FIRST_STEPS else pytest.mark.long)
+        for page in PAGES
+        if blocks(page, "python") or blocks(page, "sh")
+    ],
     ids=lambda page: page.stem,
 )
 def test_the_code_runs(page, tmp_path):
@@ -57,6 +62,7 @@ def test_the_tutorial_runs_in_parallel(mpirun, tmp_path):
     assert mpirun(2, tmp_path / "page.py", cwd=tmp_path).count("±") == 2
 
 
+@pytest.mark.long
 def test_sphinx_builds_it_and_lists_every_export(tmp_path):
     run([sys.executable, "-m", "sphinx", "-W", "-q", ROOT / "docs", tmp_path], tmp_path)
     listed = (tmp_path / "api.html").read_text("utf-8")

@@ -20,6 +20,7 @@ def python(*arguments, **options):
     return subprocess.run(command, capture_output=True, text=True, timeout=120, **options)
 
 
+@pytest.mark.long
 def test_the_wheel_runs_the_readmes_example(mpirun, tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "lmor_fenicsx", source / "lmor_fenicsx")

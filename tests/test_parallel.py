@@ -14,6 +14,7 @@ def test_bad_input_is_refused_on_every_rank(mpirun, ranks):
     assert "all refused" in mpirun(ranks, "bad_input.py")
 
 
+@pytest.mark.long
 def test_results_do_not_depend_on_the_ranks(mpirun):
     serial, parallel = (json.loads(mpirun(ranks, "ranks.py", "assorted")) for ranks in (1, 3))
     for one, other in zip(serial, parallel, strict=True):
@@ -35,6 +36,7 @@ def test_two_subdomains_on_three_ranks(mpirun):
     assert (thesis["assemblies"], thesis["trainings"]) == (1, 1)
 
 
+@pytest.mark.long
 def test_each_kind_of_problem_with_ranks_that_own_nothing(mpirun):
     results = json.loads(mpirun(3, "ranks.py", "idle_ranks"))
     # Without a coercivity, errors in a product are estimates.
@@ -49,6 +51,7 @@ def groups(mpirun):
 
 
 @pytest.mark.complex_build
+@pytest.mark.long
 def test_four_ranks_in_groups_of_one_two_and_four(groups):
     for rows in groups.values():
         for name, row in rows.items():
@@ -60,6 +63,7 @@ def test_four_ranks_in_groups_of_one_two_and_four(groups):
 
 @pytest.mark.complex_build
 @pytest.mark.parametrize("size", ["2", "4"])
+@pytest.mark.long
 def test_groups_share_both_phases_and_keep_their_factors(groups, size):
     first, loads, edit, thesis = groups[size].values()
     assert min(first["shared"]) > 0 and min(thesis["shared"]) > 0
@@ -70,6 +74,7 @@ def test_groups_share_both_phases_and_keep_their_factors(groups, size):
     assert booked == [4, 0, 1]
 
 
+@pytest.mark.long
 def test_each_kind_of_problem_in_a_group_and_with_a_cap_on_memory(mpirun):
     results = json.loads(mpirun(2, "ranks.py", "kinds_in_a_group"))
     assert len(results) == 4
@@ -94,6 +99,7 @@ def test_a_failure_in_one_group_reaches_all_ranks_and_can_be_mended(mpirun):
 
 
 @pytest.mark.complex_build
+@pytest.mark.long
 def test_no_rank_holds_all_of_a_distributed_reduced_system(mpirun):
     results = json.loads(mpirun(3, "ranks.py", "distributed"))
     assert len(results) == 8
@@ -118,6 +124,7 @@ def test_two_problems_on_halves_of_the_world(mpirun):
     assert results[0] == results[2] != results[1] == results[3]
 
 
+@pytest.mark.long
 def test_a_cold_cache_on_four_ranks_and_then_a_stale_lock(mpirun, tmp_path):
     (tmp_path / "dolfinx_jit_options.json").write_text('{"timeout": 1}')
     arguments = {"env": {"XDG_CACHE_HOME": tmp_path}, "cwd": tmp_path}
@@ -139,5 +146,6 @@ def test_more_subdomains_than_mpi_has_communicators():
     check(model, solution, 1e-2)
 
 
+@pytest.mark.long
 def test_no_message_exceeds_the_block_size(mpirun, tmp_path):
     assert "all arrived" in mpirun(3, "large_messages.py", tmp_path)

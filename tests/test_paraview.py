@@ -80,12 +80,14 @@ def test_on_three_ranks(mpirun, tmp_path):
     assert output.count("Cannot write") == 3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("cell", CELLS)
 def test_vtk_interpolates_between_the_nodes(written, cell):
     """The order of the nodes is judged by the library that ParaView is built on."""
-    reader = pytest.importorskip("vtkmodules.vtkIOXML").vtkXMLUnstructuredGridReader()
     from vtkmodules.vtkCommonCore import reference
+    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
+    reader = vtkXMLUnstructuredGridReader()
     for kind in ["continuous", "broken"]:
         reader.SetFileName(str(written / f"{cell}.{kind}.vtu"))
         reader.Update()

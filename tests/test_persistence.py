@@ -23,6 +23,7 @@ def first_run(request, mpirun, tmp_path_factory):
     return request.param, folder, json.loads(mpirun(2, "stored.py", folder, request.param))
 
 
+@pytest.mark.long
 def test_another_number_of_ranks_repeats_nothing(mpirun, first_run):
     method, folder, first = first_run
     assert first[0]["counts"][1] > 10
@@ -32,6 +33,7 @@ def test_another_number_of_ranks_repeats_nothing(mpirun, first_run):
         assert later == [{"counts": [0] * 6, "size": row["size"]} for row in first]
 
 
+@pytest.mark.long
 def test_a_killed_run_resumes(mpirun, first_run, tmp_path):
     method, _, whole = first_run
     with pytest.raises(pytest.fail.Exception, match="exited with"):

@@ -127,6 +127,7 @@ def test_partitions_without_vertices_or_with_tiny_parts(tmp_path, subdomains):
         assert (red != blue).mean() > 0.2
 
 
+@pytest.mark.long
 def test_three_ranks_draw_the_same(mpirun, tmp_path):
     draw_all(tmp_path / "one")
     output = mpirun(3, "paraview_pictures.py", tmp_path / "three")

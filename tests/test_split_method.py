@@ -117,6 +117,7 @@ def test_a_subdomain_whose_matrices_come_out_the_same_is_not_redone():
 
 
 @pytest.mark.parametrize("training", ["sampled", "none"])
+@pytest.mark.long
 def test_size_and_work_stay_level_over_200_edits(training):
     model, rng = heat(square(72), contrast=10), np.random.default_rng(0)
     problem = model.problem((3, 3), options=lmor.Options(training=training))

@@ -68,6 +68,7 @@ def test_an_empty_guide_carries_the_analytic_mode(tmp_path):
         ("hexahedron", 2, (4, 1, 8), (1e-3,)),
     ],
 )
+@pytest.mark.long
 def test_tol_holds_over_the_band_before_and_after_an_iris_is_added(cell, degree, cells, tolerances):
     V, equation, walls = guide(cells, cell, degree)
     post = physics.conductor(V, marker=lambda x: at(0, 10)(x) & at(2, 35)(x) & (x[1] < 6))
