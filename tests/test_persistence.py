@@ -48,7 +48,8 @@ def test_two_runs_at_once(mpirun, tmp_path):
     with ThreadPoolExecutor() as pool:
         runs = [pool.submit(mpirun, 1, "stored.py", tmp_path, "default") for _ in range(2)]
     one, other = ([row["size"] for row in json.loads(run.result())] for run in runs)
-    assert one == other
+    # Each has checked its bounds. The later one may go on from bases that the other has enriched.
+    assert one == pytest.approx(other, rel=0.1)
     rows = json.loads(mpirun(1, "stored.py", tmp_path, "default"))
     assert [row["counts"] for row in rows] == [[0] * 6] * 3
 

@@ -10,6 +10,7 @@ import shapely
 from lmor_fenicsx.checks import is_finite
 from lmor_fenicsx.errors import LmorError, LmorWarning
 from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.meshing.local.grid import Grid
 from lmor_fenicsx.meshing.local.local_mesh import LocalMesh, create_local_mesh
 from lmor_fenicsx.meshing.reading.arrays import Group
 from lmor_fenicsx.pcb.kicad.board import Board
@@ -61,7 +62,7 @@ class VoxelModel(Guarded):
         store: Remembers the last staircase, so that a later process overlooks the same jitter.
     """
 
-    _fixed = ("lattice", "grid")
+    _fixed = ("lattice",)
 
     def __init__(
         self,
@@ -79,7 +80,6 @@ class VoxelModel(Guarded):
             raise LmorError(f"`board` is {board!r}; pass the result of read_board.")
         bounds = bounds_of(board, region, air if air and is_finite(air) else 0.0)
         self.lattice = create_lattice(board.stackup, bounds, pitch, subdomains, thickest, air)
-        self.grid = self.lattice.grid
         self._cell_markers: Mapping[str, Marker] = {}
         self._facet_markers: Mapping[str, tuple[int, Marker]] = {}
         self._nets: Collection[str] | None = None
@@ -89,6 +89,11 @@ class VoxelModel(Guarded):
         self._staircases: dict[int, Staircase] = {}
         self.board = board
         self._sealed = True
+
+    @property
+    def grid(self) -> Grid:
+        """The subdomains."""
+        return self.lattice.grid
 
     @property
     def board(self) -> Board:
