@@ -257,6 +257,8 @@ def test_a_microstrips_impedance_and_delay(board):
         ("heat --power U1=1 --net GDN", "no net 'GDN'"),
         ("info --stackup 0.035 0.8", "one for each of F.Cu, dielectric 1, B.Cu"),
         ("heat --power U1=1 --stackup 0.035 0.8:0.5 0.035", "permittivity of the layer"),
+        ("sweep --ports J1.1 --band 1e9 2e9 --points 1000000000", "too many frequencies"),
+        ("sweep --ports J1.1 --band 1e9 2e9 --thickest 1e-12", "too many levels"),
         ("sweep --ports J1.7 --band 1e9 2e9", "no pad '7'"),
         ("sweep --ports J1.2 --band 1e9 2e9", "no other net's copper"),
         ("sweep --ports J1.1 --band 2e9 1e9", "the lower first"),

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -45,7 +46,7 @@ class Lattice:
         x, y, _ = self.planes
         return float(x[1] - x[0]), float(y[1] - y[0])
 
-    @property
+    @cached_property
     def grid(self) -> Grid:
         """The subdomains."""
         return Grid([*(p[c[1:-1]] for p, c in zip(self.planes, self.cuts, strict=False)), []])
