@@ -22,7 +22,8 @@ os.environ["MPIR_CVAR_CH4_PROGRESS_THROTTLE"] = "1"
 os.environ["MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT"] = "200"
 # Most forms run on a few hundred cells, so that compiling them costs more than running them.
 # DOLFINx and the library find cheaper flags here, also in the processes that a test starts.
-os.environ["XDG_CONFIG_HOME"] = str(ROOT / "tests" / "config")
+if not os.environ.get("LMOR_USUAL_FLAGS"):
+    os.environ["XDG_CONFIG_HOME"] = str(ROOT / "tests" / "config")
 
 # Taken before MPI starts in this process, which may leave variables that mislead a new mpirun.
 ENVIRONMENT = dict(os.environ)
