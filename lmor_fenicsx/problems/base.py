@@ -26,7 +26,7 @@ from lmor_fenicsx.pipeline.split.projection import Numbering, Projection, made_f
 from lmor_fenicsx.pipeline.split.sensitivities import Pair
 from lmor_fenicsx.problems.diagnosis import cause_of, has_symptom
 from lmor_fenicsx.problems.gradients import Variable, by_parameters, check_variable
-from lmor_fenicsx.problems.reduced_model import ReducedModel, Statement
+from lmor_fenicsx.problems.reduced_model import Declared, ReducedModel
 from lmor_fenicsx.problems.solution import Solution
 from lmor_fenicsx.problems.tolerances import (
     missed_dual,
@@ -150,7 +150,8 @@ class ReducedProblem[Field](ABC):
         wanted = list(wrt) if isinstance(wrt, list | tuple) else [wrt]
         with together(self._context.comm):
             names = [check_variable(each, self._parameters) for each in wanted]
-        (point,) = self._points([parameters], tol, (repr(output), names), "`output`, `wrt`, ")
+        (point,) = self._points([parameters], tol)
+        _check_same(self._context.comm, (repr(output), names), "The arguments `output` and `wrt`")
         with self._context.call():
             solver, training, (request,) = self._begin([point])
             number = output_number(output, self._output_names, "`output`")
@@ -195,13 +196,13 @@ class ReducedProblem[Field](ABC):
             errors = made_for(adjoints.solver(solver), training, requests, float(tol))
             projection = Projection(adjoints.method)
         self._warn(missed_points(points, errors, tol))
-        statement = Statement(
+        declared = Declared(
             self._parameters,
             tuple(self._thetas),
             tuple(self._load_thetas),
             tuple(self._output_names),
         )
-        return ReducedModel(projection, self._numbering(), statement, points, errors)
+        return ReducedModel(projection, self._numbering(), declared, points, errors)
 
     @abstractmethod
     def _prepared_solver(self) -> Solver:
@@ -246,17 +247,14 @@ class ReducedProblem[Field](ABC):
             )
         return self._made_adjoints
 
-    def _points(
-        self, given: list[Any], tol: Any, more: Any = None, named: str = ""
-    ) -> list[Parameters]:
-        """The checked parameters. They must be the same on all ranks, as `tol` and `more` must."""
+    def _points(self, given: list[Any], tol: Any) -> list[Parameters]:
+        """The checked parameters. They must be the same on all ranks, as `tol` must."""
         comm = self._context.comm
         with together(comm):
             if not (is_positive(tol) and tol < 1):
                 raise LmorError(f"`tol` is {tol!r}; pass a relative error between 0 and 1.")
             points = [self._parameters.checked(point) for point in given]
-        what = f"{named}the parameters or `tol`" if named else "The parameters or `tol`"
-        _check_same(comm, (points, float(tol), more), what)
+        _check_same(comm, (points, float(tol)), "The parameters or `tol`")
         return points
 
     def _begin(self, points: list[Parameters]) -> tuple[Solver, TrainingSets, list[Request]]:

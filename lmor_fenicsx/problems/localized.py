@@ -118,7 +118,6 @@ class LocalizedProblem(Guarded, ReducedProblem[fem.Function]):
         self._labels: MeshTags | None = None
         self._take(forms, {"a": a, "L": L, "product": product, "outputs": outputs})
         self._built: tuple[MeshSource, Solver] | None = None
-        self._derivatives: tuple[Forms, dict[str, Derivatives]] = forms, {}
         self.bcs = bcs
         with together(self._context.comm):
             check_dicts(petsc_options=petsc_options)
@@ -243,6 +242,7 @@ class LocalizedProblem(Guarded, ReducedProblem[fem.Function]):
     def _take(self, forms: Forms, changes: Mapping[str, Any]) -> None:
         self._forms, self._output_names = forms, list(forms.outputs)
         self._thetas, self._load_thetas = forms.thetas, forms.load_thetas
+        self._derivatives: dict[str, Derivatives] = {}  # by output
         given: dict[str, Any] = getattr(self, "_given", {})
         given |= copied(changes)
         given["outputs"] = {} if given["outputs"] is None else given["outputs"]
@@ -262,9 +262,7 @@ class LocalizedProblem(Guarded, ReducedProblem[fem.Function]):
         return solver
 
     def _by_data(self, output: str, data: list[Data]) -> Callable[[Pair], list[Array]]:
-        if self._derivatives[0] is not self._forms:
-            self._derivatives = self._forms, {}
-        known = self._derivatives[1]
+        known = self._derivatives
         if output not in known:
             known[output] = Derivatives(self._forms, output, self.subdomains.values, self._compiler)
         return on_one_mesh(known[output], data, self._bcs)

@@ -13,14 +13,14 @@ from pymor.parameters.functionals import GenericParameterFunctional
 from lmor_fenicsx.parameters import Theta, evaluate
 
 if TYPE_CHECKING:
-    from lmor_fenicsx.problems.reduced_model import ReducedModel, Statement
+    from lmor_fenicsx.problems.reduced_model import Declared, ReducedModel
 
 
-def stationary_model(model: "ReducedModel[Any]", statement: "Statement") -> Any:
+def stationary_model(model: "ReducedModel[Any]", declared: "Declared") -> Any:
     """Its operator and its right-hand side are linear combinations, with one part for each term."""
-    names = list(statement.parameters.ranges)
-    of_a = [_coefficient(theta, names, "`a`") for theta in statement.thetas]
-    of_L = [_coefficient(theta, names, "`L`") for theta in statement.load_thetas]
+    names = list(declared.parameters.ranges)
+    of_a = [_coefficient(theta, names, "`a`") for theta in declared.thetas]
+    of_L = [_coefficient(theta, names, "`L`") for theta in declared.load_thetas]
     operator = LincombOperator([_operator(matrix) for matrix in model.matrices], of_a)
     columns = [_column(each) for each in (*model.loads.T, *-model.lifted.T)]
     outputs = None

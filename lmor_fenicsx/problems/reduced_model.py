@@ -24,8 +24,8 @@ FORMAT = 1
 
 
 @dataclass(frozen=True)
-class Statement:
-    """What a reduced model keeps of the problem's statement."""
+class Declared:
+    """What a reduced model keeps of the problem's arguments."""
 
     parameters: ParameterSpace
     thetas: Sequence[Theta | None]
@@ -57,11 +57,11 @@ class ReducedModel[Field]:
         self,
         projection: Projection,
         numbering: Numbering,
-        statement: Statement,
+        declared: Declared,
         parameters: Sequence[Parameters],
         errors: Sequence[float],
     ) -> None:
-        self._projection, self._numbering, self._statement = projection, numbering, statement
+        self._projection, self._numbering, self._declared = projection, numbering, declared
         self.size = size = projection.size
         *terms, product = projection.matrices
         whole = [scipy.sparse.csr_array((size + 1,) * 2) if m is None else m for m in terms]
@@ -70,7 +70,7 @@ class ReducedModel[Field]:
         self.lifted = np.hstack([matrix[:size, size:].toarray() for matrix in whole])
         self.loads = projection.loads[:size]
         self.outputs, self.offsets = projection.outputs[:, :size], projection.outputs[:, size]
-        self.output_names = list(statement.output_names)
+        self.output_names = list(declared.output_names)
         self.parameters, self.errors = list(parameters), np.array(errors)
 
     def thetas(self, parameters: Mapping[str, float] | None = None) -> tuple[Array, Array]:
@@ -78,7 +78,7 @@ class ReducedModel[Field]:
 
         The terms with fixed factors are added up and come first; the others keep their order.
         """
-        stated = self._statement
+        stated = self._declared
         point = stated.parameters.checked(parameters)
         of_a, of_L = (
             evaluate(stated.thetas, point, "`a`"),
@@ -154,7 +154,7 @@ class ReducedModel[Field]:
             from lmor_fenicsx.problems.pymor_model import stationary_model
         except ModuleNotFoundError as error:
             raise LmorError(f"`to_pymor` needs {error.name}; run `pip install pymor`.") from error
-        return stationary_model(self, self._statement)
+        return stationary_model(self, self._declared)
 
     def __reduce__(self) -> Never:
         """Refuse, and say what to do instead."""
@@ -177,7 +177,7 @@ class ReducedModel[Field]:
 
     def _arrays(self) -> dict[str, Any]:
         names, thetas = (
-            list(self._statement.parameters.ranges),
+            list(self._declared.parameters.ranges),
             list(map(self.thetas, self.parameters)),
         )
         parts = [matrix.tocoo() for matrix in self.matrices]

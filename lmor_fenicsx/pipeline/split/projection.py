@@ -78,7 +78,7 @@ class Projection:
         }
         with context.local_work():
             own = {label: self._share(label) for label in self._numbers}
-        by_label = {d: each for part in allgather(self.comm, own) for d, each in part.items()}
+        by_label = merged(self.comm, own)
         shares, size = [by_label[label] for label in sorted(by_label)], self.size + 1
         self.matrices = [_summed(shares, q, size) for q in range(len(shares[0].matrices))]
         self.loads = _added([(each.numbers, each.loads) for each in shares], size)
@@ -103,7 +103,7 @@ class Projection:
             for label, numbers in self._numbers.items():
                 values = scipy.sparse.csr_array(self._functions(label))
                 pieces[label] = numbering.rows[label], numbers, values
-        pieces = {d: each for part in allgather(self.comm, pieces) for d, each in part.items()}
+        pieces = merged(self.comm, pieces)
         located = [pair for part in allgather(self.comm, numbering.points) for pair in part]
         count = 1 + max(int(rows.max()) for rows, _, _ in pieces.values())
         points, source, start, blocks = np.zeros((count, 3)), np.zeros(count, int), 0, []
