@@ -12,6 +12,7 @@ import scipy.sparse.linalg
 import ufl
 
 import lmor_fenicsx as lmor
+from lmor_fenicsx import physics
 from lmor_fenicsx.meshing import Grid
 from lmor_fenicsx.physics.scattering import read_frequencies
 from lmor_fenicsx.toolbox.assembled import Assembled
@@ -42,6 +43,10 @@ def geometry_problem(subdomains):
         (
             lambda: lmor.randomized_range_finder(np.eye(3), tol=0.1, test_vectors=HUGE),
             "test_vectors",
+        ),
+        (
+            lambda: physics.heat(heat(square(2)).V, conductivity=1, quadrature_degree=HUGE),
+            "`quadrature_degree`; ask for at most 100",
         ),
         (lambda: a_priori_bound([1.0], HUGE), "`size`"),
     ],
