@@ -15,6 +15,7 @@ from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.parameters import Parameters, Range, Theta
 from lmor_fenicsx.physics.equation import Equation, Terms, harmonic_terms, positive_sum, read_band
 from lmor_fenicsx.physics.integration import Coefficient, Expr, Integrator, by_tag, check_space
+from lmor_fenicsx.physics.materials import Material, dielectric_loss, is_matrix, over, read_material
 from lmor_fenicsx.physics.ports import (
     LumpedPort,
     Port,
@@ -51,8 +52,10 @@ def maxwell(
     the parameter "port" selects one: 0 is the current, and ports count from 1. The outputs are
     "current", `∫ J · E dx`, and "port 1", "port 2", ..., for a lumped port its voltage over `√R`.
 
-    Materials are real scalars: numbers, or Functions, Constants and UFL expressions, which may be
-    edited later. A boundary with no condition is a magnetic wall; for metal see `conductor`.
+    Materials are real scalars or symmetric matrices: numbers, or Functions, Constants and UFL
+    expressions, which may be edited later. Of two matrices, `ε tan δ` means `√ε tan δ √ε`. In 2D,
+    the permeability is a scalar. A boundary with no condition is a magnetic wall; for metal see
+    `conductor`.
 
     Args:
         V: An N1curl space, in 2D or 3D.
@@ -83,10 +86,15 @@ def maxwell(
     given = [permittivity, permeability, conductivity, loss_tangent, current, *walls.values()]
     given += [port.mode for port in ports if isinstance(port, WavePort)]
     integrate = Integrator(V, unit, facet_tags, quadrature_degree, given)
-    epsilon = integrate.material(permittivity, "permittivity")
-    mu = integrate.material(permeability, "permeability")
+    if integrate.dim == 2 and is_matrix(permeability):
+        raise LmorError(
+            "In 2D the magnetic field is normal to the plane, so `permeability` is a scalar; pass "
+            "the matrix's entry zz."
+        )
+    epsilon = read_material(integrate, permittivity, "permittivity")
+    mu = read_material(integrate, permeability, "permeability")
     sigma, tangent = (
-        None if value is None else integrate.material(value, name, may_vanish=True)
+        None if value is None else read_material(integrate, value, name, may_vanish=True)
         for name, value in (("conductivity", conductivity), ("loss_tangent", loss_tangent))
     )
     lowest = _lowest_frequency(integrate, epsilon, mu, sigma, round_off)
@@ -107,14 +115,16 @@ def maxwell(
             factor * ratio(p) * dispersion(cutoff, p["frequency"]) ** 0.5 * _switch(p, number)
         )
 
-    inertia = constant(top**2 * epsilon_0) * epsilon
+    inertia = constant(top**2 * epsilon_0)
     a = harmonic_terms(
         ratio,
-        integrate.stiffness(constant(1 / mu_0) / mu, ufl.curl),
-        integrate.mass(inertia),
-        None if tangent is None else integrate.mass(inertia * tangent),
+        integrate.stiffness(over(constant(1 / mu_0), mu.value), ufl.curl),
+        integrate.mass(inertia * epsilon.value),
+        None
+        if tangent is None
+        else dielectric_loss(integrate, inertia, epsilon.value, tangent.value),
     )
-    losses = {0.0: [] if sigma is None else [integrate.mass(constant(top) * sigma)]}
+    losses = {0.0: [] if sigma is None else [integrate.mass(constant(top) * sigma.value)]}
     for tag, value in walls.items():
         impedance = integrate.material(value, f"walls[{tag!r}]")
         losses[0.0].append(integrate.surface_mass(constant(top) / impedance, tag))
@@ -143,20 +153,23 @@ def _switch(point: Parameters, number: int) -> float:
 
 
 def _lowest_frequency(
-    integrate: Integrator, epsilon: Expr, mu: Expr, sigma: Expr | None, round_off: float
+    integrate: Integrator, epsilon: Material, mu: Material, sigma: Material | None, round_off: float
 ) -> float:
     """Where the round-off of a cell's curl-curl matrix reaches that share of its other terms.
 
     Only those terms determine the gradient part of the field. With 1 / h the norm of the inverse
     Jacobian and p the degree, this solves `10 eps p⁴ / (μ h²) = round_off (ω² ε + ω σ)` for ω.
-    The factor 10 covers the errors measured on uniform meshes; graded ones do better.
+    The factor 10 covers the errors measured on uniform meshes; graded ones do better. Of a
+    matrix, the least eigenvalue counts.
     """
     inverse = ufl.JacobianInverse(integrate.mesh)
     order = integrate.u.ufl_element().embedded_superdegree
-    curls = integrate.in_cells(ufl.inner(inverse, inverse) / mu).real / (mu_0 * integrate.unit**2)
+    curls = integrate.in_cells(ufl.inner(inverse, inverse)).real / (
+        mu_0 * mu.least * integrate.unit**2
+    )
     needed = 10 * np.finfo(float).eps * order**4 * curls / round_off
-    square = epsilon_0 * integrate.in_cells(epsilon).real
-    linear = 0.0 if sigma is None else integrate.in_cells(sigma).real
+    square = epsilon_0 * epsilon.least
+    linear = 0.0 if sigma is None else sigma.least
     omega = 2 * needed / (linear + np.sqrt(linear**2 + 4 * square * needed))
     lowest = integrate.mesh.comm.allreduce(omega.max(initial=0.0), MPI.MAX) / (2 * math.pi)
     step = 10.0 ** (math.floor(math.log10(lowest)) - 1)

@@ -12,6 +12,7 @@ import ufl
 from dolfinx import default_scalar_type, fem, mesh
 from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 
 from lmor_fenicsx.checks import (
     MOST_QUADRATURE_DEGREE,
@@ -80,14 +81,15 @@ class Integrator:
     def field(self, value: Any, name: str, shape: tuple[int, ...] = ()) -> Expr:
         """A coefficient of that shape as a UFL expression."""
         if isinstance(value, ufl.core.expr.Expr):
-            if value.ufl_shape == shape and not isinstance(value, ufl.classes.ConstantValue):
+            if value.ufl_shape == shape and ufl.domain.extract_domains(value):
                 return value
-            value = value.value() if isinstance(value, ufl.classes.ScalarValue) else value
+            if value.ufl_shape == shape:  # It holds numbers only, and knows no mesh.
+                value = np.reshape([value((), None, k) for k in np.ndindex(shape)], shape).tolist()
         if not isinstance(value, ufl.core.expr.Expr):
             entries = np.array(value, dtype=object)
             if entries.shape == shape and all(map(is_finite, entries.ravel())):
                 return self.constant(value)
-        wanted = f"{shape[0]} real numbers" if shape else "a real number"
+        wanted = f"{' × '.join(map(str, shape))} real numbers" if shape else "a real number"
         shown = repr(value) if isinstance(value, Number | tuple) else f"a {type(value).__name__}"
         raise LmorError(
             f"`{name}` is {shown}; pass {wanted}, or a Function, Constant or UFL expression of "
@@ -108,26 +110,27 @@ class Integrator:
         return expression
 
     def in_cells(self, expression: Expr) -> Array:
-        """(cells,) a scalar's values in the middle of this rank's cells."""
+        """(cells, *shape) an expression's values in the middle of this rank's cells."""
         count = self.mesh.topology.index_map(self.dim).size_local
+        shape = (count, *expression.ufl_shape)
         if isinstance(expression, fem.Constant):
-            return np.full(count, expression.value)
+            return np.full(shape, expression.value)
         middle = basix.geometry(self.mesh.basix_cell()).mean(axis=0, keepdims=True)
         self.mesh.topology.create_entity_permutations()
         compiled = fem.Expression(expression, middle, comm=self.mesh.comm, dtype=self.dtype)
-        return compiled.eval(self.mesh, np.arange(count, dtype=np.int32)).ravel()
+        return compiled.eval(self.mesh, np.arange(count, dtype=np.int32)).reshape(shape)
 
     def stiffness(self, weight: Expr, derivative: Callable[[Expr], Expr]) -> ufl.Form:
         """`∫ weight Du · Dv dx`."""
         affine = self.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
-        integrand = weight * ufl.inner(derivative(self.u), derivative(self.v))
+        integrand = _weighted(weight, derivative(self.u), derivative(self.v))
         scale = self.constant(self.unit ** (self.dim - 2))
         return scale * integrand * self._measure("dx", self._degree(weight) - 2 * affine)
 
-    def mass(self, weight: Expr) -> ufl.Form:
-        """`∫ weight u · v dx`."""
-        integrand = self.constant(self.unit**self.dim) * weight * ufl.inner(self.u, self.v)
-        return integrand * self._measure("dx", self._degree(weight))
+    def mass(self, weight: Expr, degree: int | None = None) -> ufl.Form:
+        """`∫ weight u · v dx`. `degree` stands in for the weight's estimated polynomial degree."""
+        integrand = _weighted(self.constant(self.unit**self.dim) * weight, self.u, self.v)
+        return integrand * self._measure("dx", self._degree(weight, degree))
 
     def load(self, density: Expr) -> ufl.Form:
         """`∫ density · v dx`."""
@@ -179,14 +182,26 @@ class Integrator:
         local = fem.assemble_scalar(fem.form(functional, dtype=self.dtype))
         return float(self.mesh.comm.allreduce(local).real)
 
-    def _degree(self, weight: Expr) -> int:
+    def _degree(self, weight: Expr, known: int | None = None) -> int:
         curvature = self.mesh.ufl_domain().ufl_coordinate_element().embedded_superdegree - 1
-        return 2 * (self._order + curvature) + estimate_total_polynomial_degree(weight)
+        return 2 * (self._order + curvature) + (
+            polynomial_degree(weight) if known is None else known
+        )
 
     def _measure(self, kind: str, degree: int) -> ufl.Measure:
         metadata = {"quadrature_degree": degree if self._chosen is None else self._chosen}
         tags = None if kind == "dx" else self._tags
         return ufl.Measure(kind, self.mesh, metadata=metadata, subdomain_data=tags)
+
+
+def polynomial_degree(expression: Expr) -> int:
+    """UFL's estimate, also of matrix functions such as the inverse."""
+    return estimate_total_polynomial_degree(apply_algebra_lowering(expression))
+
+
+def _weighted(weight: Expr, u: Expr, v: Expr) -> Expr:
+    """`weight u · v`, for a scalar or a matrix."""
+    return ufl.inner(weight * u, v) if weight.ufl_shape else weight * ufl.inner(u, v)
 
 
 def check_space(V: Any, family: str) -> None:
