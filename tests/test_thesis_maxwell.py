@@ -109,9 +109,19 @@ def test_inf_sup_drop(run):
     assert last["training on geometry 2"]["ratio_700"] == pytest.approx(1, rel=0.05)
 
 
-def test_edit(run):
+def test_edit(run, tmp_path):
     """The edit lies in one subdomain at the left side, which has five neighbours."""
     before, after = run("maxwell_edit")
     assert (before["trained_cells"], after["trained_cells"]) == (16, 6)
     assert after["changed_subdomains"] == 1
     assert max(before["error"], after["error"]) <= 0.05
+    with open(tmp_path / "maxwell_edit_sizes.csv", encoding="utf-8") as file:
+        spaces = list(csv.DictReader(file))
+    for row in before, after:
+        own = [space for space in spaces if int(space["geometry"]) == row["geometry"]]
+        assert sum(int(space["size"]) for space in own) == row["size"]
+        cells = {(float(s["x"]), float(s["y"])): s for s in own if s["kind"] == "cell"}
+        # The current flows around (0.1, 0.5), and the metal is removed around (0.1, 0.65).
+        assert max(cells, key=lambda c: int(cells[c]["size"])) in [(0.125, 0.375), (0.125, 0.625)]
+        near = {(x, y) for x, y in cells if x < 0.5 and y > 0.25 and row is after}
+        assert {c for c, space in cells.items() if space["trained_again"] == "True"} == near
