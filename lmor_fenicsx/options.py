@@ -49,6 +49,10 @@ class Options:
             "at_once" trains all interfaces that the edit reaches, and "as_needed"
             keeps their spaces while `tol` holds. Only with "at_once" is the training independent
             of earlier solves.
+        waves: "anchors" solves a wave problem exactly at a few frequencies, and sweeps on the span
+            of such solutions. "trained" takes local spaces that are trained for the band, and does
+            not search them for missing resonances. None is "anchors", unless another option asks
+            for what only trained spaces have.
         clean_up: Whether to drop vectors from enrichment that solutions no longer need.
         local_solver: "dense" works on the subdomains' Schur complements, "sparse" has MUMPS
             factorize whole subdomains and patches, and "auto" chooses by their size.
@@ -77,6 +81,7 @@ class Options:
     splitting: Literal["stable", "gram"] = "stable"
     enrichment: Literal["neumann", "residual", "coupled", None] = None
     retraining: Literal["open", "at_once", "as_needed", None] = None
+    waves: Literal["anchors", "trained", None] = None
     clean_up: bool = True
     local_solver: Literal["auto", "dense", "sparse"] = "auto"
     ranks_per_group: int = 1
@@ -127,7 +132,11 @@ class Options:
         if (size := self.training_set) is not None:
             count = len(size) if isinstance(size, Sequence) else size
             check_limit(count, MOST_TRAINING_POINTS, "parameters in the option training_set")
-        _names_the_thesis(self)
+        if (reason := _asks_for_trained_waves(self)) and self.waves == "anchors":
+            raise LmorError(
+                f"The option {reason} needs trained spaces, and waves='anchors' has none. "
+                "Leave one of them out."
+            )
 
 
 _SPLIT_METHOD: dict[str, Any] = {
@@ -159,6 +168,7 @@ _IN_BOTH = {
 def resolve(options: Options) -> Options:
     """The options with the selected method's values in place of None."""
     defaults = _THESIS_METHOD if _names_the_thesis(options) else _SPLIT_METHOD
+    defaults = defaults | {"waves": "trained" if _asks_for_trained_waves(options) else "anchors"}
     return replace(options, **{n: v for n, v in defaults.items() if getattr(options, n) is None})
 
 
@@ -174,6 +184,19 @@ def thesis_value(options: Options, name: str) -> str:
     """An option's value in the thesis' method, even if the options select the default one."""
     value = getattr(options, name)
     return str(_THESIS_METHOD[name] if value in (None, _SPLIT_METHOD[name]) else value)
+
+
+def _asks_for_trained_waves(options: Options) -> str:
+    """An option that anchors cannot honour, as a user would write it; "" if there is none."""
+    named = [n for n, neutral in _IN_BOTH.items() if getattr(options, n) not in neutral]
+    holds = dict.fromkeys(named, _names_the_thesis(options)) | {
+        "coercivity": options.coercivity is not None,
+        "max_enrichments": options.max_enrichments == 0,
+        "local_solver": options.local_solver == "sparse",
+        "ranks_per_group": options.ranks_per_group > 1,
+        "reduced_solver": options.reduced_solver == "distributed",
+    }
+    return next((f"{n}={getattr(options, n)!r}" for n, is_asked in holds.items() if is_asked), "")
 
 
 def _names_the_thesis(options: Options) -> bool:

@@ -29,17 +29,21 @@ _PANEL_WIDTH = 48
 def kernels() -> Any:
     """The functions of fronts.c."""
     library = load(Path(__file__).with_suffix(".c"))
+    for is_complex, names in enumerate(_ROUTINES):
+        for which, name in enumerate(names):
+            library.set_routine(is_complex, which, routine(name))
+    return library
+
+
+def routine(name: str) -> Any:
+    """The address of a routine of SciPy's BLAS or LAPACK, for a kernel."""
     api, capsule = ctypes.pythonapi, ctypes.py_object
     name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, capsule)(("PyCapsule_GetName", api))
     unpack = ctypes.PYFUNCTYPE(ctypes.c_void_p, capsule, ctypes.c_char_p)(
         ("PyCapsule_GetPointer", api)
     )
-    exported = cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__
-    for is_complex, names in enumerate(_ROUTINES):
-        for which, name in enumerate(names):
-            address = unpack(exported[name], name_of(exported[name]))
-            library.set_routine(is_complex, which, ffi.cast("void *", address))
-    return library
+    exported = (cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)[name]
+    return ffi.cast("void *", unpack(exported, name_of(exported)))
 
 
 def pointer(array: Array | None, kind: str = "char[]") -> Any:

@@ -6,7 +6,6 @@ LAPACK eliminates them front by front.
 """
 
 from collections import OrderedDict
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,14 +13,14 @@ import scipy.sparse
 
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.linalg.fronts import Factor, Fronts, check, kernels, packed_fronts, pointer
-from lmor_fenicsx.runtime.records import digest
+from lmor_fenicsx.runtime.records import digest, record
 
 _KEPT_ANALYSES = 64
 """An edit of a coefficient keeps a subdomain's pattern, and many subdomains may have the same."""
 
 
-@dataclass(frozen=True)
-class _Analysis:
+@record
+class Analysis:
     """The fronts of one pattern. The last has the unknowns that are kept, and is the root."""
 
     fronts: Fronts
@@ -29,7 +28,7 @@ class _Analysis:
     entries: int
 
 
-_ANALYSES: OrderedDict[str, _Analysis] = OrderedDict()
+_ANALYSES: OrderedDict[str, Analysis] = OrderedDict()
 
 
 def eliminate(matrix: Any, interior: int, kept: int, definite: bool) -> tuple[Factor, Array]:
@@ -45,7 +44,7 @@ def eliminate(matrix: Any, interior: int, kept: int, definite: bool) -> tuple[Fa
     Raises:
         numpy.linalg.LinAlgError: If a pivot is zero, or negative in Cholesky's method.
     """
-    analysis = _analysis(matrix, interior, kept)
+    analysis = analyse(matrix, interior, kept)
     lower, schur = np.empty(analysis.entries, matrix.dtype), np.empty((kept, kept), matrix.dtype)
     upper = None if definite else np.empty_like(lower)
     transposed = None if definite else matrix.tocsc().data
@@ -61,7 +60,8 @@ def eliminate(matrix: Any, interior: int, kept: int, definite: bool) -> tuple[Fa
     return Factor(analysis.fronts, lower, upper), schur.T
 
 
-def _analysis(matrix: Any, interior: int, kept: int) -> _Analysis:
+def analyse(matrix: Any, interior: int, kept: int) -> Analysis:
+    """The fronts for a matrix' pattern. The arguments are those of `eliminate`."""
     key = digest(matrix.indptr, matrix.indices, interior, kept)
     analysis = _ANALYSES.pop(key, None) or _analyse(matrix, interior, kept)
     _ANALYSES[key] = analysis
@@ -70,7 +70,7 @@ def _analysis(matrix: Any, interior: int, kept: int) -> _Analysis:
     return analysis
 
 
-def _analyse(matrix: Any, interior: int, kept: int) -> _Analysis:
+def _analyse(matrix: Any, interior: int, kept: int) -> Analysis:
     order = np.arange(matrix.shape[0], dtype=np.int32)
     order[:interior] = _nested_dissection(matrix, interior)
     rank = np.argsort(order).astype(np.int32)
@@ -91,7 +91,7 @@ def _analyse(matrix: Any, interior: int, kept: int) -> _Analysis:
         pointer(fronts.starts.copy(), "int64_t[]"),
         *_integers(np.full(root + 1, -1, np.int32), fronts.rows),
     )
-    return _Analysis(fronts, parents, entries)
+    return Analysis(fronts, parents, entries)
 
 
 def _nested_dissection(matrix: Any, size: int) -> Array:

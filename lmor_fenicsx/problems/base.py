@@ -18,6 +18,7 @@ from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.options import Options
 from lmor_fenicsx.parameters import Parameters, ParameterSpace, Range, Theta, Weights, evaluate
 from lmor_fenicsx.pipeline.adjoints import Adjoints
+from lmor_fenicsx.pipeline.anchors.solver import AnchorSolver
 from lmor_fenicsx.pipeline.loop import Request, Solver, TrainingSets
 from lmor_fenicsx.pipeline.patch.method import PatchMethod
 from lmor_fenicsx.pipeline.patch.operators import Operators
@@ -53,6 +54,7 @@ class ReducedProblem[Field](ABC):
     _block_source: BlockSource
     _thesis_operators: Operators | None
     _made_adjoints: Adjoints | None
+    _anchored: AnchorSolver | None
     _training_share = 0.3
     """The training's tolerance over the user's. With it, enrichment is rarely needed."""
 
@@ -237,8 +239,13 @@ class ReducedProblem[Field](ABC):
     def _create_solver(self, source: BlockSource, has_product: bool) -> Solver:
         self._block_source, self._thesis_operators = source, None
         self._has_product, self._made_adjoints = has_product, None
-        method = SplitMethod if self._context.options.estimator == "split" else PatchMethod
-        return Solver(self._context, method(self._context, source, has_product))
+        context, self._anchored = self._context, None
+        if context.options.estimator != "split":
+            return Solver(context, PatchMethod(context, source, has_product))
+        method = SplitMethod(context, source, has_product)
+        if has_product and context.options.waves == "anchors":
+            self._anchored = AnchorSolver(method)
+        return Solver(context, method)
 
     def _adjoints(self, solver: Solver) -> Adjoints:
         if self._made_adjoints is None:
@@ -279,7 +286,10 @@ class ReducedProblem[Field](ABC):
             names = self._output_names
             limits = {output_number(n, names, "`output_tol`"): e for n, e in allowed.items()}
             solver.begin(requests, float(tol))
-            answers = solver.solve(training, requests, float(tol), limits)
+            if self._anchored is not None and self._anchored.takes(training, requests):
+                answers = self._anchored.solve(requests, float(tol), limits)
+            else:
+                answers = solver.solve(training, requests, float(tol), limits)
         work = context.tally.work()
         solutions = [
             Solution(

@@ -14,7 +14,7 @@ from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.runtime.collective import describe, together
 from lmor_fenicsx.runtime.context import Context
 from lmor_fenicsx.runtime.exchange import exchange, merged
-from lmor_fenicsx.runtime.parking import Results, Slot
+from lmor_fenicsx.runtime.parking import Parking, Results, Slot
 
 logger = logging.getLogger("lmor_fenicsx")
 
@@ -48,6 +48,7 @@ class Stage[Item, Result, Summary]:
         summarize: What all ranks are told of a result.
         cheap: Whether results are too bulky for their cost to be kept once they are dropped.
         stored: Whether results go through the store at all. If not, they must be quick to redo.
+        parking: Holds the results, in place of the context's.
     """
 
     def __init__(
@@ -59,10 +60,11 @@ class Stage[Item, Result, Summary]:
         summarize: Callable[[Result], Summary],
         cheap: bool = False,
         stored: bool = True,
+        parking: Parking | None = None,
     ) -> None:
         self._context, self._name, self._summarize = context, name, summarize
         self._subdomains, self._owners, self._cheap = subdomains, owners, cheap or not stored
-        self._stored = stored
+        self._stored, self._parking = stored, parking or context.parking
         self.keys: dict[Item, str] = {}
         self.summaries: dict[Item, Summary] = {}
         self.results: Results[Item, Result] = Results()
@@ -143,7 +145,7 @@ class Stage[Item, Result, Summary]:
         return Results([*others, *((item, own[item]) for item in wanted if item in own)])
 
     def _held(self, result: Result) -> tuple[Summary, Slot]:
-        return self._summarize(result), self._context.parking.slot(result)
+        return self._summarize(result), self._parking.slot(result)
 
     def _adopt(self, fresh: dict[Item, tuple[Summary, Slot]]) -> None:
         summaries = {item: summary for item, (summary, _) in fresh.items()}

@@ -82,16 +82,37 @@ class SplitMethod:
 
     def prepare(self, training: TrainingSets, request: Request) -> None:
         """Factorize, and renew the bases. Only a second parameter has all of the range trained."""
-        context, directions = self._context, {*self._directions}
-        if context.options.training_set is not None:
+        self._with_training(self._prepare, training, request)
+
+    def is_energy(self, training: TrainingSets, request: Request) -> bool:
+        """Whether `prepare` will find the operator to be one. Its factors are kept for that."""
+
+        def holds(training: TrainingSets, request: Request, _: bool) -> bool:
+            return self._planner.plan(
+                training.plain, request.weights, training.waves
+            ).norm.is_energy
+
+        try:
+            return self._with_training(holds, training, request)
+        except LmorError:  # as where a subdomain resonates
+            return False
+
+    def _with_training[T](
+        self,
+        work: Callable[[TrainingSets, Request, bool], T],
+        training: TrainingSets,
+        request: Request,
+    ) -> T:
+        """Call `work` with the sets that are due, and with whether the operator varies."""
+        directions = {*self._directions}
+        if self._context.options.training_set is not None:
             directions |= set(map(_direction, training.plain))
         if len(directions) == 1:
-            self._prepare(TrainingSets(*[list(self._directions.values())] * 2), request, False)
-            return
+            return work(TrainingSets(*[list(self._directions.values())] * 2), request, False)
         try:
-            self._prepare(training, request, True)
+            return work(training, request, True)
         except LmorError:  # the fault may lie at a training parameter alone
-            self._prepare(TrainingSets(*[[request.weights]] * 2), request, True)
+            return work(TrainingSets(*[[request.weights]] * 2), request, True)
 
     def _prepare(self, training: TrainingSets, request: Request, varies: bool) -> None:
         context = self._context

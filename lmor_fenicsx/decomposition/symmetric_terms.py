@@ -1,0 +1,107 @@
+"""The terms of a wave operator, as a sum of real symmetric matrices with complex factors."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+
+from lmor_fenicsx.decomposition.local_system import LocalMatrices
+from lmor_fenicsx.linalg.dense import EPS, Array
+from lmor_fenicsx.parameters import Weights
+from lmor_fenicsx.runtime.records import record
+
+type Csr = tuple[Array, Array, Array]
+
+
+@record
+class Traits:
+    """What a subdomain's terms are like.
+
+    Attributes:
+        symmetric: Whether each is its own transpose, and the product is real.
+        positive: Whether each is real, with no negative entry on its diagonal.
+        complex_terms: The numbers of those that have imaginary entries.
+        product_is_sum: Whether the product is the sum of the others.
+    """
+
+    symmetric: bool
+    positive: bool
+    complex_terms: tuple[int, ...]
+    product_is_sum: bool
+
+
+@record
+class Inspection:
+    """A subdomain's `traits`, and for each term the int32 `rows`, fixed ones too, that it has."""
+
+    traits: Traits
+    rows: tuple[Array, ...]
+
+
+def inspect(local: LocalMatrices) -> Inspection:
+    """Look at a subdomain's terms."""
+    size = len(local.order)
+    row = np.repeat(np.arange(size), np.diff(local.indptr))
+    terms = {q: values for q, values in enumerate(local.values) if values is not None}
+    complex_terms = tuple(q for q, values in terms.items() if values.dtype.kind == "c")
+    symmetric = len(local.values) - 1 not in complex_terms and all(
+        _is_symmetric(local, q) if q in complex_terms else local.outline.hermitian[q] for q in terms
+    )
+    diagonal = np.flatnonzero(row == local.indices)
+    positive = not complex_terms and all((values[diagonal] >= 0).all() for values in terms.values())
+    difference = local.entries((*[1.0] * (len(local.values) - 1), -1.0))
+    root = np.sqrt(local.scales[-1])
+    is_sum = (np.abs(difference) <= 64 * EPS * root[row] * root[local.indices]).all()
+    rows = tuple(
+        np.flatnonzero(
+            np.logical_or.reduceat(terms[q] != 0, local.indptr[:-1]) if q in terms else []
+        )
+        for q in range(len(local.values))
+    )
+    traits = Traits(bool(symmetric), bool(positive), complex_terms, bool(is_sum))
+    return Inspection(traits, tuple(each.astype(np.int32) for each in rows))
+
+
+def _is_symmetric(local: LocalMatrices, term: int) -> bool:
+    free, scale = local.outline.interior + local.outline.shared, local.scales[term]
+    matrix = scipy.sparse.csr_array((local.values[term], local.indices, local.indptr))[:free, :free]
+    skew = scipy.sparse.coo_array(matrix - matrix.T)
+    allowed = local.asymmetry * np.sqrt(scale[skew.row] * scale[skew.col])
+    return bool((np.abs(skew.data) <= allowed).all())
+
+
+@dataclass(frozen=True)
+class RealParts:
+    """The real matrices, the *parts*, of which any combination of the terms is made.
+
+    Attributes:
+        parts: Each a term's number, with 1 for its real entries or `1j` for its imaginary ones.
+        product_is_sum: If so the product has no part of its own, which saves a third of the work.
+    """
+
+    parts: tuple[tuple[int, complex], ...]
+    product_is_sum: bool
+
+    def factors(self, weights: Weights) -> Array:
+        """(parts,) the factors that give the combination of the terms with these weights."""
+        shift = weights[-1] if self.product_is_sum else 0.0
+        return np.array([(weights[q] + shift) * unit for q, unit in self.parts], complex)
+
+    def matrices(
+        self, local: LocalMatrices, inspection: Inspection
+    ) -> Iterator[tuple[int, Csr, Array]]:
+        """The parts that a subdomain has: each one's number, matrix, and rows that are not zero."""
+        for number, (q, unit) in enumerate(self.parts):
+            values = local.values[q]
+            if values is not None and (unit == 1 or values.dtype.kind == "c"):
+                entries = np.ascontiguousarray(values.real if unit == 1 else values.imag)
+                yield number, (local.indptr, local.indices, entries), inspection.rows[q]
+
+
+def real_parts(traits: Collection[Traits], terms: int) -> RealParts:
+    """The parts of so many terms, the product among them, given all subdomains' traits."""
+    is_sum = all(each.product_is_sum for each in traits)
+    imaginary = sorted({q for each in traits for q in each.complex_terms})
+    parts = [*((q, 1.0) for q in range(terms - is_sum)), *((q, 1j) for q in imaginary)]
+    return RealParts(tuple(parts), is_sum)

@@ -1,0 +1,120 @@
+"""How good the solutions on the span are: a cautious estimate that decides, and a sharp one."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lmor_fenicsx.linalg.dense import EPS, Array, adjoint, column_products
+from lmor_fenicsx.parameters import Weights
+from lmor_fenicsx.pipeline.anchors.model import WaveModel
+from lmor_fenicsx.pipeline.anchors.space import Residual, Space
+from lmor_fenicsx.pipeline.loop import Request
+from lmor_fenicsx.reduced.span import Fit
+from lmor_fenicsx.runtime.collective import together
+from lmor_fenicsx.runtime.exchange import merged
+
+PROBE_RESIDUAL = 0.02
+"""The probe drives every mode with a standard complex normal amplitude. So a mode that the span
+lacks leaves less than this in the probe's residual with a probability of its square."""
+
+SAFETY = 2.0
+"""Both estimates are raised by this factor, for the scatter of the sketch."""
+
+_BATCH = 64
+"""So many operators have their residuals sketched at once."""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The solutions for one operator and m requests, and then for the probe.
+
+    All is for right-hand sides that are divided by `scales`, so that no square overflows.
+
+    Attributes:
+        weights: The operator.
+        scales: (m + 1,).
+        loads: (loads, m + 1) the factors of the loads.
+        fit: The solutions.
+        norms: (m,) theirs in the product, Dirichlet values included.
+    """
+
+    weights: Weights
+    scales: Array
+    loads: Array
+    fit: Fit
+    norms: Array
+
+    @property
+    def residuals(self) -> Array:
+        """(m + 1,) the split norms of the residuals."""
+        return np.asarray(np.linalg.norm(self.fit.residuals, axis=0))
+
+    def errors(self, amplification: Array | float) -> Array:
+        """(m,) the relative errors, if they are so many times the residuals."""
+        bounds = SAFETY * amplification * self.residuals[:-1] + self.floor * self.norms
+        left = self.norms - bounds
+        return np.divide(bounds, left, np.where(bounds > 0, np.inf, 0.0), where=left > 0)
+
+    @property
+    def floor(self) -> float:
+        """The relative error that rounding the operator's entries causes in its weakest mode."""
+        return EPS / self.fit.stability
+
+    def residual(self, column: int) -> Residual:
+        """One of the residuals."""
+        return Residual(self.weights, self.loads[:, column], self.fit.coefficients[:, column])
+
+
+def verdicts(
+    model: WaveModel, space: Space, requests: Mapping[Weights, Sequence[Request]]
+) -> dict[Weights, Verdict]:
+    """Solve on the span. Each rank takes some of the operators. Collective."""
+    comm, span, loads = model.context.comm, space.span, space.loads
+    product = model.parts.factors(model.product)
+    gram, mine = np.tensordot(product, span.parts, 1), {}
+    with_lift = adjoint(span.functionals[loads.lifted]) @ product
+    with model.context.tally.phase("reduced"), together(comm):
+        own = list(requests)[comm.rank :: comm.size]
+        for batch in (own[k : k + _BATCH] for k in range(0, len(own), _BATCH)):
+            factors = [loads.factors(requests[weights]) for weights in batch]
+            scales = [_scales(span.load_sketches, each) for each in factors]
+            factors = list(map(np.divide, factors, scales))
+            fits = span.fit(list(map(model.parts.factors, batch)), factors)
+            for weights, scale, rhs, fit in zip(batch, scales, factors, fits, strict=True):
+                c, lift = fit.coefficients[:, :-1], 1 / scale[:-1]
+                squares = column_products(c, gram @ c) + 2 * lift * (with_lift.conj() @ c).real
+                squares += (lift * np.sqrt(abs(product @ loads.lift_squares))) ** 2
+                mine[weights] = Verdict(weights, scale, rhs, fit, np.sqrt(np.abs(squares)))
+    found = merged(comm, mine)
+    return {weights: found[weights] for weights in requests}
+
+
+def amplifications(model: WaveModel, space: Space, given: Sequence[Verdict]) -> list[Array]:
+    """For each verdict (m,), by how much the errors exceed the residuals. Collective.
+
+    It is measured on the span as it was some steps ago, whose errors the present solutions show.
+    """
+    comm, span, mine = model.context.comm, space.span, {}
+    with model.context.tally.phase("estimation"), together(comm):
+        for number in range(comm.rank, len(given), comm.size):
+            verdict = given[number]
+            now, ratios = verdict.residuals[:-1], np.full(len(verdict.norms), np.nan)
+            operator = model.parts.factors(verdict.weights)
+            for size in span.sizes[-2::-1]:
+                (fit,) = span.fit([operator], [verdict.loads[:, :-1]], size)
+                then = np.linalg.norm(fit.residuals, axis=0)
+                change = np.linalg.norm(fit.coefficients - verdict.fit.coefficients[:, :-1], axis=0)
+                shows = np.isnan(ratios) & (then > 3 * now)
+                ratios[shows] = change[shows] / then[shows]
+                if not np.isnan(ratios[now > 0]).any():
+                    break
+            mine[number] = np.fmin(ratios, 1 / verdict.fit.stability)
+    found = merged(comm, mine)
+    return [found[number] for number in range(len(given))]
+
+
+def _scales(sketches: Array, factors: Array) -> Array:
+    scales = np.abs(sketches @ factors).max(axis=0)
+    scales[-1] = 1
+    return np.asarray(np.where(scales > 0, scales, 1.0))

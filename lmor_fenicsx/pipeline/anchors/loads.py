@@ -1,0 +1,91 @@
+"""The fixed vectors of a wave problem: its loads, the probe and the outputs."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lmor_fenicsx.linalg import packs
+from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.pipeline.anchors.model import WaveModel
+from lmor_fenicsx.pipeline.loop import Request
+from lmor_fenicsx.runtime.collective import together
+from lmor_fenicsx.runtime.parking import Slot
+from lmor_fenicsx.runtime.records import record
+
+
+@record
+class Present:
+    """The ascending `numbers` of the vectors that are not zero on a subdomain, and their `stack`."""
+
+    numbers: Array
+    stack: Array
+
+
+class Loads:
+    """The vectors, on the free unknowns, for the model as it is at creation. Collective.
+
+    They are the terms of `L`, each part of the operator applied to the lift, the probe, and last
+    the conjugates of the outputs. All but the outputs count as loads.
+
+    Attributes:
+        count: The number of loads.
+        outputs: The number of outputs.
+        lifted: Where the parts applied to the lift stand among the loads.
+        lift_squares: (parts,) the lift's product with itself in each part.
+        lift_outputs: (outputs,) their values at the lift.
+        are_real: Whether `L`, the Dirichlet values and the terms of `a` have no imaginary entries.
+        outputs_are_real: Likewise.
+    """
+
+    def __init__(self, model: WaveModel) -> None:
+        self._model, comm, subdomains = model, model.context.comm, model.subdomains
+        self._slots: dict[int, Slot] = {}
+        found = []
+        with together(comm):
+            for label in model.labels:
+                loads, free = subdomains.loads.results[label], model.shared(label).stop
+                outputs = loads.vectors[:, :0]
+                if label in subdomains.outputs.results:
+                    outputs = subdomains.outputs.results[label].vectors
+                images = self._images(label, loads.lift)
+                probe = model.sketches.results[label].probe
+                stack = [*loads.vectors.T, *images, probe, *outputs.T.conj()]
+                numbers = np.flatnonzero([vector[:free].any() for vector in stack])
+                kept = np.array([stack[k][:free] for k in numbers], complex)
+                self._slots[label] = model.parking.slot(
+                    Present(numbers, kept.reshape(len(numbers), free))
+                )
+                real = np.isrealobj(loads.vectors) and np.isrealobj(loads.lift)
+                at_lift = images[:, free:] @ loads.lift.conj(), loads.lift @ outputs[free:]
+                found.append((loads.vectors.shape[1], *at_lift, real, np.isrealobj(outputs)))
+        everywhere = [each for part in comm.allgather(found) for each in part]
+        terms, squares, values, real, real_outputs = zip(*everywhere, strict=True)
+        self.lift_squares, self.lift_outputs = np.sum(squares, axis=0), np.sum(values, axis=0)
+        self.lifted = slice(terms[0], terms[0] + len(self.lift_squares))
+        self.count, self.outputs = self.lifted.stop + 1, len(self.lift_outputs)
+        self.are_real = all(real) and all(unit == 1 for _, unit in model.parts.parts)
+        self.outputs_are_real = all(real_outputs)
+
+    def of(self, label: int) -> tuple[Array, Array]:
+        """The numbers of those that one of this rank's subdomains has, and their stack."""
+        present = self._slots[label].get()
+        return present.numbers, present.stack
+
+    def factors(self, requests: Sequence[Request]) -> Array:
+        """(loads, requests + 1) the right-hand sides for one operator, with the probe last."""
+        factors = np.zeros((self.count, len(requests) + 1), complex)
+        factors[: self.lifted.start, :-1] = np.transpose([r.load_weights for r in requests])
+        factors[self.lifted, :-1] = -self._model.parts.factors(requests[0].weights)[:, None]
+        factors[-1, -1] = 1
+        return factors
+
+    def _images(self, label: int, lift: Array) -> Array:
+        """(parts, n) each part of the operator applied to the lift."""
+        model, free = self._model, self._model.shared(label).stop
+        images = np.zeros((len(model.parts.parts), free + len(lift)), complex)
+        if lift.any():
+            x = packs.packed(np.pad(lift, (free, 0))[:, None])
+            for part, csr, rows in model.local_parts(label):
+                packs.multiply(csr, rows, x, y := np.zeros_like(x))
+                images[part] = y[0, :, 0]
+        return images
