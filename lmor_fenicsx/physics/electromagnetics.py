@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from mpi4py import MPI
 
@@ -13,17 +14,22 @@ from scipy.constants import epsilon_0, mu_0
 from lmor_fenicsx.checks import is_positive
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.parameters import Parameters, Range, Theta
-from lmor_fenicsx.physics.equation import Equation, Terms, harmonic_terms, positive_sum, read_band
+from lmor_fenicsx.physics.equation import Equation, Terms, positive_sum, read_band, wave_weights
 from lmor_fenicsx.physics.integration import Coefficient, Expr, Integrator, by_tag, check_space
+from lmor_fenicsx.physics.laws import Damping, TermsByLaw, dispersion
 from lmor_fenicsx.physics.materials import Material, dielectric_loss, is_matrix, over, read_material
+from lmor_fenicsx.physics.modes.cross_section import Traces
+from lmor_fenicsx.physics.modes.guided_mode import GuidedMode
+from lmor_fenicsx.physics.modes.terms import add_computed_port
 from lmor_fenicsx.physics.ports import (
+    ComputedWavePort,
     LumpedPort,
     Port,
     WavePort,
-    dispersion,
     port_forms,
     port_output,
 )
+from lmor_fenicsx.physics.sheets import LossyMetal, LumpedElement, add_element, add_wall, values_of
 
 
 def maxwell(
@@ -37,7 +43,8 @@ def maxwell(
     loss_tangent: Coefficient | None = None,
     current: Expr | Sequence[float] | None = None,
     facet_tags: mesh.MeshTags | None = None,
-    walls: Mapping[int, Coefficient] | None = None,
+    walls: Mapping[int, Coefficient | LossyMetal] | None = None,
+    elements: Sequence[LumpedElement] = (),
     ports: Sequence[Port] = (),
     round_off: float = 1e-4,
     quadrature_degree: int | None = None,
@@ -51,6 +58,7 @@ def maxwell(
     "Maxwell's Equations"). The parameter "frequency" is in hertz. Where there are several sources,
     the parameter "port" selects one: 0 is the current, and ports count from 1. The outputs are
     "current", `∫ J · E dx`, and "port 1", "port 2", ..., for a lumped port its voltage over `√R`.
+    A computed mode whose pattern varies over the band has more: "port 1, pattern 2", and so on.
 
     Materials are real scalars or symmetric matrices: numbers, or Functions, Constants and UFL
     expressions, which may be edited later. Of two matrices, `ε tan δ` means `√ε tan δ √ε`. In 2D,
@@ -66,9 +74,12 @@ def maxwell(
         conductivity: σ in S/m.
         loss_tangent: tan δ.
         current: The density J in A/m², a vector.
-        facet_tags: The tags of walls and ports.
-        walls: By facet tag, the surface impedance Z in ohms. `VACUUM_IMPEDANCE` absorbs.
-        ports: Each a `LumpedPort` or a `WavePort`. Those not driven are matched loads.
+        facet_tags: The tags of walls, elements and ports.
+        walls: By facet tag, the surface impedance Z in ohms, or a `LossyMetal`.
+            `VACUUM_IMPEDANCE` absorbs.
+        elements: Resistors, inductors and capacitors, each a `LumpedElement`.
+        ports: Each a `LumpedPort`, a `WavePort` or a `ComputedWavePort`. Those not driven are
+            matched loads.
         round_off: The relative error that round-off may cause. It sets the lowest frequency.
         quadrature_degree: None is exact for the matrices on affine cells.
 
@@ -77,13 +88,13 @@ def maxwell(
     """
     check_space(V, "N1curl")
     band, walls = read_band(band), by_tag(walls, "walls")
-    if not isinstance(ports, Sequence) or not all(
-        isinstance(port, LumpedPort | WavePort) for port in ports
-    ):
-        raise LmorError("`ports` must be a list of LumpedPort and WavePort.")
+    _check_list(ports, "ports", (LumpedPort, WavePort, ComputedWavePort))
+    _check_list(elements, "elements", (LumpedElement,))
+    ports = tuple(ports)
     if not (is_positive(round_off) and round_off < 1):
         raise LmorError(f"`round_off` is {round_off!r}; pass a relative error between 0 and 1.")
-    given = [permittivity, permeability, conductivity, loss_tangent, current, *walls.values()]
+    given = [permittivity, permeability, conductivity, loss_tangent, current]
+    given += [value for sheet in (*walls.values(), *elements) for value in values_of(sheet)]
     given += [port.mode for port in ports if isinstance(port, WavePort)]
     integrate = Integrator(V, unit, facet_tags, quadrature_degree, given)
     if integrate.dim == 2 and is_matrix(permeability):
@@ -100,51 +111,68 @@ def maxwell(
     lowest = _lowest_frequency(integrate, epsilon, mu, sigma, round_off)
     _check_frequency(band.low, lowest, round_off)
 
-    top, constant = 2 * math.pi * band.high, integrate.constant
-
-    def ratio(point: Parameters) -> float:
+    def frequency(point: Parameters) -> float:
         _check_frequency(point["frequency"], lowest, round_off)
-        return point["frequency"] / band.high
+        return point["frequency"]
 
-    def damping(cutoff: float) -> Theta:
-        return lambda p: 1j * ratio(p) * dispersion(cutoff, p["frequency"])
+    a, constant = TermsByLaw(band), integrate.constant
+    inertia = constant(a.omega**2 * epsilon_0)
+    a.add(a.stiffness, integrate.stiffness(over(constant(1 / mu_0), mu.value), ufl.curl))
+    a.add(a.inertia, integrate.mass(inertia * epsilon.value))
+    if tangent is not None:
+        a.add(a.loss, dielectric_loss(integrate, inertia, epsilon.value, tangent.value))
+    if sigma is not None:
+        a.add(a.damping, integrate.mass(constant(a.omega) * sigma.value))
+    for tag, wall in walls.items():
+        add_wall(a, integrate, tag, wall)
+    for element in elements:
+        add_element(a, integrate, element)
 
-    def drive(number: int, cutoff: float) -> Theta:
-        factor = (2j if number else -1j) * top
-        return lambda p: (
-            factor * ratio(p) * dispersion(cutoff, p["frequency"]) ** 0.5 * _switch(p, number)
-        )
-
-    inertia = constant(top**2 * epsilon_0)
-    a = harmonic_terms(
-        ratio,
-        integrate.stiffness(over(constant(1 / mu_0), mu.value), ufl.curl),
-        integrate.mass(inertia * epsilon.value),
-        None
-        if tangent is None
-        else dielectric_loss(integrate, inertia, epsilon.value, tangent.value),
-    )
-    losses = {0.0: [] if sigma is None else [integrate.mass(constant(top) * sigma.value)]}
-    for tag, value in walls.items():
-        impedance = integrate.material(value, f"walls[{tag!r}]")
-        losses[0.0].append(integrate.surface_mass(constant(top) / impedance, tag))
-
-    L: Terms = []
-    outputs = {}
+    sources: dict[int, dict[str, ufl.Form]] = {}
     if current is not None:
-        outputs["current"] = integrate.load(integrate.field(current, "current", (integrate.dim,)))
-        L.append((drive(0, 0.0), outputs["current"]))
-    for number, port in enumerate(ports, start=1):
-        loss, outputs[port_output(number)] = port_forms(integrate, port, top)
-        dispersion(port.cutoff, band.low)  # refuses a band that reaches the cutoff
-        losses.setdefault(port.cutoff, []).append(loss)
-        L.append((drive(number, port.cutoff), outputs[port_output(number)]))
-    a += [(damping(cutoff), sum(forms)) for cutoff, forms in losses.items() if forms]
+        density = integrate.field(current, "current", (integrate.dim,))
+        sources[0] = {"current": integrate.load(density)}
+    port_outputs, modes = _add_ports(a, Traces(integrate, epsilon.value, mu.value), ports)
+    sources |= port_outputs
 
+    def drive(number: int, name: str) -> Theta:
+        factor = (2j if number else -1j) * a.omega
+
+        def theta(point: Parameters) -> complex:
+            f = frequency(point)
+            weight = wave_weights(ports, modes, f, number)[name] if number else 1.0
+            return factor * (f / band.high) * weight * _switch(point, number)
+
+        return theta
+
+    L: Terms = [(drive(k, name), form) for k in sources for name, form in sources[k].items()]
+    outputs = {name: form for forms in sources.values() for name, form in forms.items()}
     parameters = {"frequency": band}
-    if len(L) > 1:
+    if len(sources) > 1:
         parameters["port"] = Range(int(current is None), len(ports))
-    return Equation(a, L, positive_sum(a), outputs, parameters, tuple(ports), lowest)
+    terms = a.terms(frequency)
+    return Equation(terms, L, positive_sum(terms), outputs, parameters, ports, lowest, modes)
+
+
+def _add_ports(
+    a: TermsByLaw, traces: Traces, ports: Sequence[Port]
+) -> tuple[dict[int, dict[str, ufl.Form]], dict[int, GuidedMode]]:
+    """Add the terms that absorb. Returns, by port number, the outputs and the computed modes."""
+    outputs, modes = {}, {}
+    for number, port in enumerate(ports, start=1):
+        if isinstance(port, ComputedWavePort):
+            modes[number], loads = add_computed_port(a, traces, port)
+        else:
+            loss, *loads = port_forms(traces.integrate, port, a.omega)
+            dispersion(port.cutoff, a.band.low)  # refuses a band that reaches the cutoff
+            a.add(Damping(a.band.high, port.cutoff), loss)
+        outputs[number] = {port_output(number, k): load for k, load in enumerate(loads, start=1)}
+    return outputs, modes
+
+
+def _check_list(given: Any, name: str, kinds: tuple[type, ...]) -> None:
+    if not (isinstance(given, Sequence) and all(isinstance(each, kinds) for each in given)):
+        raise LmorError(f"`{name}` must be a list of {', '.join(k.__name__ for k in kinds)}.")
 
 
 def _switch(point: Parameters, number: int) -> float:

@@ -1,7 +1,7 @@
 """What the ready-made forms return."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import ufl
@@ -9,7 +9,9 @@ import ufl
 from lmor_fenicsx.checks import is_positive
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.parameters import Parameters, Range, Theta
-from lmor_fenicsx.physics.ports import Port
+from lmor_fenicsx.physics.laws import dispersion
+from lmor_fenicsx.physics.modes.guided_mode import GuidedMode
+from lmor_fenicsx.physics.ports import ComputedWavePort, Port, port_output
 
 type Terms = list[tuple[Theta | float, ufl.Form]]
 
@@ -26,6 +28,7 @@ class Equation:
         parameters: The ranges of what the thetas read.
         ports: In the order of their numbers, which start at 1.
         lowest_frequency: In hertz. Below it, round-off would spoil the field.
+        modes: By port number, the mode of each `ComputedWavePort`.
     """
 
     a: Terms
@@ -35,6 +38,7 @@ class Equation:
     parameters: dict[str, Range]
     ports: tuple[Port, ...] = ()
     lowest_frequency: float = 0.0
+    modes: Mapping[int, GuidedMode] = field(default_factory=dict)
 
     def keys(self) -> tuple[str, ...]:
         """The names that `**equation` passes."""
@@ -50,6 +54,21 @@ class Equation:
         """The parameters at which the port of this number is driven; 0 stands for the current."""
         chosen = {"port": port} if "port" in self.parameters else {}
         return {"frequency": frequency, **chosen}
+
+    def wave_weights(self, frequency: float, port: int) -> dict[str, float]:
+        """By output, the factors that give the sum of the waves into and out of this port."""
+        return wave_weights(self.ports, self.modes, frequency, port)
+
+
+def wave_weights(
+    ports: Sequence[Port], modes: Mapping[int, GuidedMode], frequency: float, number: int
+) -> dict[str, float]:
+    """By output, the factors of a port's forms in its load, and in the sum of its two waves."""
+    port = ports[number - 1]
+    if not isinstance(port, ComputedWavePort):
+        return {port_output(number): dispersion(port.cutoff, frequency) ** 0.5}
+    weights = modes[number].weights(frequency).tolist()
+    return {port_output(number, k): weight for k, weight in enumerate(weights, start=1)}
 
 
 def harmonic_terms(

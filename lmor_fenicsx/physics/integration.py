@@ -123,24 +123,24 @@ class Integrator:
     def stiffness(self, weight: Expr, derivative: Callable[[Expr], Expr]) -> ufl.Form:
         """`∫ weight Du · Dv dx`."""
         affine = self.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
-        integrand = _weighted(weight, derivative(self.u), derivative(self.v))
+        integrand = weighted(weight, derivative(self.u), derivative(self.v))
         scale = self.constant(self.unit ** (self.dim - 2))
-        return scale * integrand * self._measure("dx", self._degree(weight) - 2 * affine)
+        return scale * integrand * self._measure("dx", self.degree(weight) - 2 * affine)
 
     def mass(self, weight: Expr, degree: int | None = None) -> ufl.Form:
         """`∫ weight u · v dx`. `degree` stands in for the weight's estimated polynomial degree."""
-        integrand = _weighted(self.constant(self.unit**self.dim) * weight, self.u, self.v)
-        return integrand * self._measure("dx", self._degree(weight, degree))
+        integrand = weighted(self.constant(self.unit**self.dim) * weight, self.u, self.v)
+        return integrand * self._measure("dx", self.degree(weight, degree))
 
     def load(self, density: Expr) -> ufl.Form:
         """`∫ density · v dx`."""
         integrand = self.constant(self.unit**self.dim) * ufl.inner(density, self.v)
         return integrand * self._measure("dx", 2 * self._order + 2)
 
-    def surface_mass(self, weight: Expr, tag: int) -> ufl.Form:
+    def surface_mass(self, weight: Expr, tag: int, faces: int = 1) -> ufl.Form:
         """`∫ weight u · v ds` over tagged facets; of vectors, only the tangential parts count."""
         integrand = weight * ufl.inner(self.trace(self.u), self.trace(self.v))
-        return self.surface(integrand, tag, self._degree(weight))
+        return self.surface(integrand, tag, self.degree(weight), faces)
 
     def surface_load(self, density: Expr, tag: int) -> ufl.Form:
         """`∫ density · v ds` over tagged facets; of vectors, only the tangential parts count."""
@@ -153,16 +153,20 @@ class Integrator:
         n = ufl.FacetNormal(self.mesh)
         return ufl.cross(value, n) if self.dim == 3 else value[0] * n[1] - value[1] * n[0]
 
-    def surface(self, integrand: Expr, tag: int, degree: int | None = None) -> ufl.Form:
-        """An integral over tagged facets, whether they lie on the boundary or inside."""
-        topology, facets = self.mesh.topology, self.facets(tag)
-        facets = facets[facets < topology.index_map(self.dim - 1).size_local]
-        outside = np.isin(facets, mesh.exterior_facet_indices(topology))
+    def surface(
+        self, integrand: Expr, tag: int, degree: int | None = None, faces: int = 1
+    ) -> ufl.Form:
+        """An integral over tagged facets. Those inside the mesh count `faces` times."""
+        facets = self.owned_facets(tag)
+        outside = np.isin(facets, mesh.exterior_facet_indices(self.mesh.topology))
         integrand = self.constant(self.unit ** (self.dim - 1)) * integrand
         degree = 2 * self._order + 2 if degree is None else degree
         return sum(
             part * self._measure(kind, degree)(int(tag))
-            for kind, part, found in (("ds", integrand, outside), ("dS", integrand("+"), ~outside))
+            for kind, part, found in (
+                ("ds", integrand, outside),
+                ("dS", faces * integrand("+"), ~outside),
+            )
             if self.mesh.comm.allreduce(bool(found.any()), MPI.LOR)
         )
 
@@ -177,21 +181,30 @@ class Integrator:
             raise LmorError(f"No facet has the tag {tag!r}; pass one of the numbers {known}.")
         return tags.find(tag)
 
+    def owned_facets(self, tag: Any) -> Array:
+        """The facets with a tag, without this rank's ghosts."""
+        facets = self.facets(tag)
+        return facets[facets < self.mesh.topology.index_map(self.dim - 1).size_local]
+
     def value(self, functional: ufl.Form) -> float:
         """The real part of a form without arguments."""
         local = fem.assemble_scalar(fem.form(functional, dtype=self.dtype))
         return float(self.mesh.comm.allreduce(local).real)
 
-    def _degree(self, weight: Expr, known: int | None = None) -> int:
+    def degree(self, weight: Expr, known: int | None = None) -> int:
+        """The quadrature degree for `weight u · v`, where the weight's own may be known."""
         curvature = self.mesh.ufl_domain().ufl_coordinate_element().embedded_superdegree - 1
         return 2 * (self._order + curvature) + (
             polynomial_degree(weight) if known is None else known
         )
 
+    def metadata(self, degree: int) -> dict[str, int]:
+        """A measure's, for this quadrature degree unless the user has chosen another."""
+        return {"quadrature_degree": degree if self._chosen is None else self._chosen}
+
     def _measure(self, kind: str, degree: int) -> ufl.Measure:
-        metadata = {"quadrature_degree": degree if self._chosen is None else self._chosen}
         tags = None if kind == "dx" else self._tags
-        return ufl.Measure(kind, self.mesh, metadata=metadata, subdomain_data=tags)
+        return ufl.Measure(kind, self.mesh, metadata=self.metadata(degree), subdomain_data=tags)
 
 
 def polynomial_degree(expression: Expr) -> int:
@@ -199,7 +212,7 @@ def polynomial_degree(expression: Expr) -> int:
     return estimate_total_polynomial_degree(apply_algebra_lowering(expression))
 
 
-def _weighted(weight: Expr, u: Expr, v: Expr) -> Expr:
+def weighted(weight: Expr, u: Expr, v: Expr) -> Expr:
     """`weight u · v`, for a scalar or a matrix."""
     return ufl.inner(weight * u, v) if weight.ufl_shape else weight * ufl.inner(u, v)
 

@@ -6,21 +6,19 @@ A port has a real tangential pattern `e` and a surface admittance `g(f) Y`. With
 
 it adds `iω g ∫ Y u · v ds` to `a`. A power wave of amplitude 1 comes in through the load
 `2iω sqrt(g) l(v)`, and `sqrt(g) l(E)` is the sum of the waves that come in and go out.
+Ports whose mode is computed are in `modes`.
 """
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mpi4py import MPI
-
-import numpy as np
 import ufl
-from dolfinx import mesh
+from dolfinx import fem
 from scipy.constants import c, mu_0
 
 from lmor_fenicsx.checks import is_finite, is_positive
 from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.physics.gaps import Gaps, read_gap, tangential_square
 from lmor_fenicsx.physics.integration import Expr, Integrator, by_tag
 
 VACUUM_IMPEDANCE = mu_0 * c
@@ -32,15 +30,16 @@ type _Sheet = tuple[int, float, Expr]
 
 @dataclass(frozen=True, eq=False)
 class LumpedPort:
-    """A resistor, with a source behind it, spread over a rectangle between two conductors.
+    """A resistor, with a source behind it, spread over a rectangle or ring between two conductors.
 
     Attributes:
-        gaps: By facet tag, the direction from the signal conductor across the gap. Several gaps,
-            such as the two of a coplanar line, lie in parallel.
+        gaps: By facet tag, the direction from the signal conductor across the gap, or "radial" for
+            the ring around a coaxial line's inner conductor. Several gaps, such as the two of a
+            coplanar line, lie in parallel.
         resistance: In ohms. In 2D it is that of a model one metre deep.
     """
 
-    gaps: Mapping[int, Sequence[float]]
+    gaps: Gaps
     resistance: float = 50.0
 
     @property
@@ -66,37 +65,44 @@ class WavePort:
     impedance: float = VACUUM_IMPEDANCE
 
 
-type Port = LumpedPort | WavePort
+@dataclass(frozen=True, eq=False)
+class ComputedWavePort:
+    """The end of a guide with any cross-section, whose mode SLEPc computes over the band.
+
+    The mode is that of the cross-section without its losses, as it is when `maxwell` is called.
+
+    Attributes:
+        tag: Of the facets, which are a flat part of the boundary, at right angles to the guide.
+        metal: What the mode takes as perfect conductors: facet tags, and conditions from
+            `conductor`; one, or a list. The rest of the port's rim is a magnetic wall.
+        mode: Its number. Modes count from 1, by falling propagation constant.
+        reverse: Whether to change the mode's sign. Unchanged, the field points away from the
+            smallest conductor. If no conductor stands out so, the sign follows from the pattern's
+            orientation in space, and is the same at both ends of a straight guide.
+        tol: The relative error allowed in the pattern, as it varies over the band.
+    """
+
+    tag: int
+    metal: int | fem.DirichletBC | Sequence[int | fem.DirichletBC]
+    mode: int = 1
+    reverse: bool = False
+    tol: float = 1e-3
 
 
-def port_output(number: int) -> str:
-    """The name of a port's output. Ports count from 1."""
-    return f"port {number}"
+type Port = LumpedPort | WavePort | ComputedWavePort
 
 
-def dispersion(cutoff: float, frequency: float) -> float:
-    """The factor `g = sqrt(1 − (cutoff / f)²)` of a TE mode's admittance."""
-    if frequency <= cutoff:
-        raise LmorError(
-            f"No wave passes a port at {frequency:.4g} Hz; stay above its cutoff, {cutoff:.4g} Hz."
-        )
-    return math.sqrt(1 - (cutoff / frequency) ** 2)
+def port_output(number: int, pattern: int = 1) -> str:
+    """The name of a port's output. Ports and their patterns count from 1."""
+    return f"port {number}" if pattern == 1 else f"port {number}, pattern {pattern}"
 
 
-def port_forms(integrate: Integrator, port: Port, factor: float) -> tuple[ufl.Form, ufl.Form]:
+def port_forms(
+    integrate: Integrator, port: LumpedPort | WavePort, factor: float
+) -> tuple[ufl.Form, ufl.Form]:
     """`factor ∫ Y u · v ds` and `l(v)`. Collective."""
     sheets = _gaps(integrate, port) if isinstance(port, LumpedPort) else _end(integrate, port)
-    power = 0.0
-    for tag, admittance, pattern in sheets:
-        tangential = integrate.trace(pattern)
-        along = integrate.value(integrate.surface(ufl.inner(tangential, tangential), tag))
-        whole = integrate.value(integrate.surface(ufl.inner(pattern, pattern), tag))
-        if not along > 0.99 * whole:
-            raise LmorError(
-                f"The field of the port on the facets {tag} is zero or points out of them; pass a "
-                "direction or a mode that lies in the surface."
-            )
-        power += admittance * along
+    power = sum(y * tangential_square(integrate, e, tag) for tag, y, e in sheets)
     constant = integrate.constant
     return (
         sum(integrate.surface_mass(constant(factor * y), tag) for tag, y, _ in sheets),
@@ -104,35 +110,26 @@ def port_forms(integrate: Integrator, port: Port, factor: float) -> tuple[ufl.Fo
     )
 
 
+def check_on_boundary(integrate: Integrator, tag: int) -> None:
+    """Refuse a wave port's facets if any is inside the mesh. Collective."""
+    if integrate.surface(integrate.constant(1), tag).integrals_by_type("interior_facet"):
+        raise LmorError(f"The facets {tag} are inside the mesh; a wave port must end it.")
+
+
 def _gaps(integrate: Integrator, port: LumpedPort) -> list[_Sheet]:
     """Each of n gaps has the resistance n R, and the field of one volt."""
-    gaps = by_tag(port.gaps, "gaps")
-    if not (gaps and is_positive(port.resistance)):
+    given = by_tag(port.gaps, "gaps")
+    if not (given and is_positive(port.resistance)):
         raise LmorError(f"{port} needs at least one gap, and a positive resistance.")
-    sheets = []
-    for tag, given in gaps.items():
-        entries = np.array(given, dtype=object)
-        if entries.shape != (integrate.dim,) or not all(map(is_finite, entries)) or not any(given):
-            raise LmorError(
-                f"The direction of the gap {tag} is {given!r}; pass {integrate.dim} numbers, not "
-                "all zero."
-            )
-        direction = np.array(given) / np.linalg.norm(given)
-        facets = integrate.facets(tag)
-        nodes = mesh.entities_to_geometry(integrate.mesh, integrate.dim - 1, facets).ravel()
-        heights = integrate.mesh.geometry.x[nodes, : integrate.dim] @ direction * integrate.unit
-        comm = integrate.mesh.comm
-        length = comm.allreduce(heights.max(initial=-np.inf), MPI.MAX)
-        length -= comm.allreduce(heights.min(initial=np.inf), MPI.MIN)
-        area = integrate.value(integrate.surface(integrate.constant(1), tag))
-        admittance = length**2 / (area * len(gaps) * port.resistance)
-        sheets.append((tag, admittance, integrate.constant(direction / (length or 1.0))))
-    return sheets
+    gaps = [read_gap(integrate, tag, direction) for tag, direction in given.items()]
+    return [
+        (gap.tag, gap.length**2 / (gap.area * len(gaps) * port.resistance), gap.field)
+        for gap in gaps
+    ]
 
 
 def _end(integrate: Integrator, port: WavePort) -> list[_Sheet]:
     if not (is_positive(port.impedance) and is_finite(port.cutoff) and port.cutoff >= 0):
         raise LmorError("A WavePort needs a positive `impedance`, and a `cutoff` of 0 or more.")
-    if integrate.surface(integrate.constant(1), port.tag).integrals_by_type("interior_facet"):
-        raise LmorError(f"The facets {port.tag} are inside the mesh; a WavePort must end it.")
+    check_on_boundary(integrate, port.tag)
     return [(port.tag, 1 / port.impedance, integrate.field(port.mode, "mode", (integrate.dim,)))]

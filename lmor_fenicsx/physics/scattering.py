@@ -15,7 +15,7 @@ from lmor_fenicsx.checks import MOST_FREQUENCIES, is_positive, listed
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.physics.equation import Equation
-from lmor_fenicsx.physics.ports import LumpedPort, dispersion, port_output
+from lmor_fenicsx.physics.ports import LumpedPort, port_output
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.files import writing
 
@@ -94,7 +94,8 @@ def s_parameters(
 ) -> Scattering:
     """Drive each port at each frequency, in one sweep on one set of local bases. Collective.
 
-    `S_ij = sqrt(g_i) l_i(E_j) − δ_ij`, with g and l as in `ports`. No field is built.
+    `S_ij + δ_ij` is the sum of port i's outputs, each times its weight in `Equation.wave_weights`,
+    when port j is driven. No field is built.
 
     Args:
         problem: The `LocalizedProblem` of the equation.
@@ -105,12 +106,10 @@ def s_parameters(
     if not (isinstance(equation, Equation) and equation.ports):
         raise LmorError("S-parameters need ports; pass the result of maxwell(..., ports=[...]).")
     values, ports = read_frequencies(frequencies), equation.ports
-    scales = np.sqrt([[dispersion(port.cutoff, f) for port in ports] for f in values])
     references = np.array([p.resistance if isinstance(p, LumpedPort) else 1 for p in ports], float)
     comm = equation.a[0][1].arguments()[0].ufl_function_space().mesh.comm
-    return sweep_ports(
-        partial(problem.sweep, tol=tol), equation.excitation, values, references, comm, scales
-    )
+    sweep = partial(problem.sweep, tol=tol)
+    return sweep_ports(sweep, equation.excitation, values, references, comm, equation.wave_weights)
 
 
 def read_frequencies(frequencies: Any) -> list[float]:
@@ -128,7 +127,7 @@ def sweep_ports(
     frequencies: Sequence[float],
     references: Array,
     comm: MPI.Comm,
-    scales: Array | float = 1.0,
+    wave_weights: Callable[[float, int], Mapping[str, float]] = lambda _, k: {port_output(k): 1.0},
 ) -> Scattering:
     """Drive each port at each frequency, and pack the outputs into S-matrices. Collective.
 
@@ -138,15 +137,22 @@ def sweep_ports(
         frequencies: In hertz.
         references: (ports,) as in `Scattering`.
         comm: The problem's ranks.
-        scales: (frequencies, ports) the factors that make waves of the outputs.
+        wave_weights: As in `Equation`.
     """
     count = len(references)
     numbers = range(1, count + 1)
+    weights = [[wave_weights(f, number) for number in numbers] for f in frequencies]
     solutions = sweep([excitation(f, number) for f in frequencies for number in numbers])
-    names = list(map(port_output, numbers))
-    if not set(names) <= solutions[0].outputs.keys():
+    if not all(port.keys() <= solutions[0].outputs.keys() for port in weights[0]):
         raise LmorError("The problem lacks the ports' outputs; create it with `**equation`.")
-    outputs = np.array([[each.outputs[name] for name in names] for each in solutions], complex)
-    waves = np.asarray(scales)[..., None] * outputs.reshape(-1, count, count).transpose(0, 2, 1)
     rows = [solutions[k : k + count] for k in range(0, len(solutions), count)]
-    return Scattering(np.array(frequencies, float), waves - np.eye(count), references, rows, comm)
+    waves = [
+        [[_wave(solution, port) for solution in row] for port in ports]
+        for ports, row in zip(weights, rows, strict=True)
+    ]
+    s = np.array(waves, complex) - np.eye(count)
+    return Scattering(np.array(frequencies, float), s, references, rows, comm)
+
+
+def _wave(solution: Any, weights: Mapping[str, float]) -> complex:
+    return sum(weight * solution.outputs[name] for name, weight in weights.items())

@@ -1,0 +1,21 @@
+"""Two of Palace's examples against its S-parameters, at its degrees and with default subdomains."""
+
+import pytest
+
+import lmor_fenicsx as lmor
+from lmor_fenicsx import physics
+from palace_models import coaxial_line, coplanar_lines, palace_results
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("model", "name"),
+    [(coaxial_line, "coaxial"), (coplanar_lines, "cpw_lumped")],
+    ids=["coaxial", "coplanar"],
+)
+def test_the_s_parameters_are_palaces(shared_data, model, name):
+    _, _, equation, bcs = model(shared_data)
+    frequencies, expected = palace_results(shared_data, name)
+    problem = lmor.LocalizedProblem(**equation, bcs=bcs)
+    result = physics.s_parameters(problem, equation, frequencies)
+    assert abs(result.s[:, :, :2] - expected).max() < 0.01
