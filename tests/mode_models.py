@@ -70,9 +70,9 @@ def microstrip(band, slices=16, comm=MPI.COMM_SELF, **port):
     return equation, [sides, strip]
 
 
-def lumped_to_computed(comm=MPI.COMM_SELF):
+def lumped_to_computed(slices=10, comm=MPI.COMM_SELF):
     """The equation and conditions of 10 mm of a line of 65.9 Ω, from a radial port of 100 Ω."""
-    V, tags = coaxial(1, 3, 10, [4, 8, 10], comm)
+    V, tags = coaxial(1, 3, 10, [4, 8, slices], comm)
     ports = [physics.LumpedPort({1: "radial"}, 100), physics.ComputedWavePort(2, metal=3)]
     equation, sides = guide(V, tags, (1e9, 5e9), ports=ports)
     return equation, [sides]

@@ -148,10 +148,10 @@ def test_from_a_radial_port_along_a_curved_coaxial_line():
     assert len(equation.a) == 3
 
 
+@pytest.mark.long
 def test_on_three_ranks(mpirun):
-    serial = [
-        scattering(*model, [4e9])[0] for model in (microstrip((1e9, 2e10)), lumped_to_computed())
-    ]
+    models = microstrip((1e9, 2e10), slices=2), lumped_to_computed(slices=2)
+    serial = [scattering(*model, [4e9])[0] for model in models]
     real, imaginary, refusals = json.loads(mpirun(3, "computed_modes.py").splitlines()[-1])
     assert np.array(real) + 1j * np.array(imaginary) == pytest.approx(np.array(serial), abs=1e-4)
     assert len(refusals) == 3 and all("does not travel" in each for each in refusals)

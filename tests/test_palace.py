@@ -16,6 +16,8 @@ from palace_models import coaxial_line, coplanar_lines, palace_results
 def test_the_s_parameters_are_palaces(shared_data, model, name):
     _, _, equation, bcs = model(shared_data)
     frequencies, expected = palace_results(shared_data, name)
-    problem = lmor.LocalizedProblem(**equation, bcs=bcs)
+    # With the tests' cheap flags, assembly on curved cells of degree 3 would take most of the time.
+    fast = {"cffi_extra_compile_args": ["-O2", "-g0"]}
+    problem = lmor.LocalizedProblem(**equation, bcs=bcs, jit_options=fast)
     result = physics.s_parameters(problem, equation, frequencies)
     assert abs(result.s[:, :, :2] - expected).max() < 0.01

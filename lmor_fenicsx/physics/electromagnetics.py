@@ -18,9 +18,9 @@ from lmor_fenicsx.physics.equation import Equation, Terms, positive_sum, read_ba
 from lmor_fenicsx.physics.integration import Coefficient, Expr, Integrator, by_tag, check_space
 from lmor_fenicsx.physics.laws import Damping, TermsByLaw, dispersion
 from lmor_fenicsx.physics.materials import Material, dielectric_loss, is_matrix, over, read_material
-from lmor_fenicsx.physics.modes.cross_section import Traces
 from lmor_fenicsx.physics.modes.guided_mode import GuidedMode
 from lmor_fenicsx.physics.modes.terms import add_computed_port
+from lmor_fenicsx.physics.modes.traces import Traces
 from lmor_fenicsx.physics.ports import (
     ComputedWavePort,
     LumpedPort,

@@ -11,9 +11,10 @@ from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.physics.integration import Expr, Integrator
 from lmor_fenicsx.physics.laws import Law, TermsByLaw
-from lmor_fenicsx.physics.modes.cross_section import Traces, cross_section
+from lmor_fenicsx.physics.modes.cross_section import cross_section
 from lmor_fenicsx.physics.modes.eigenmodes import import_slepc
 from lmor_fenicsx.physics.modes.guided_mode import GuidedMode
+from lmor_fenicsx.physics.modes.traces import Traces
 from lmor_fenicsx.physics.modes.tracking import track
 from lmor_fenicsx.physics.ports import VACUUM_IMPEDANCE, ComputedWavePort
 from lmor_fenicsx.runtime.collective import together
