@@ -33,7 +33,7 @@ class Traits:
 
 @record
 class Inspection:
-    """A subdomain's `traits`, and for each term the int32 `rows`, fixed ones too, that it has."""
+    """A subdomain's `traits`, and for each term the int32 `rows` of free unknowns that it has."""
 
     traits: Traits
     rows: tuple[Array, ...]
@@ -41,7 +41,7 @@ class Inspection:
 
 def inspect(local: LocalMatrices) -> Inspection:
     """Look at a subdomain's terms."""
-    size = len(local.order)
+    size, free = len(local.order), local.outline.interior + local.outline.shared
     row = np.repeat(np.arange(size), np.diff(local.indptr))
     terms = {q: values for q, values in enumerate(local.values) if values is not None}
     complex_terms = tuple(q for q, values in terms.items() if values.dtype.kind == "c")
@@ -53,12 +53,9 @@ def inspect(local: LocalMatrices) -> Inspection:
     difference = local.entries((*[1.0] * (len(local.values) - 1), -1.0))
     root = np.sqrt(local.scales[-1])
     is_sum = (np.abs(difference) <= 64 * EPS * root[row] * root[local.indices]).all()
-    rows = tuple(
-        np.flatnonzero(
-            np.logical_or.reduceat(terms[q] != 0, local.indptr[:-1]) if q in terms else []
-        )
-        for q in range(len(local.values))
-    )
+    rows = [np.arange(0)] * len(local.values)
+    for q, values in terms.items():
+        rows[q] = np.flatnonzero(np.logical_or.reduceat(values != 0, local.indptr[:-1])[:free])
     traits = Traits(bool(symmetric), bool(positive), complex_terms, bool(is_sum))
     return Inspection(traits, tuple(each.astype(np.int32) for each in rows))
 

@@ -15,6 +15,25 @@ void unpack_columns(int64_t height, int first, int count, int64_t length, const 
 
 // So many vectors of a stack are read side by side.
 enum { STREAMS = 4 };
+// Each of their entries then serves so many packs, as far as there are registers for the sums.
+#ifdef __AVX512F__
+enum { ABREAST = 2 };
+#else
+enum { ABREAST = 1 };
+#endif
+// So many rows of the packs stay in the cache while the vectors pass.
+enum { TILE = 1024 };
+
+// Calls `few` for all vectors v and packs p. Each call has constant counts, to be unrolled.
+#define IN_GROUPS(few, ...) \
+    for (int v = 0, width; v < vectors; v += width) { \
+        width = v + STREAMS <= vectors ? STREAMS : 1; \
+        for (int p = 0, depth; p < packs; p += depth) { \
+            depth = p + ABREAST <= packs ? ABREAST : 1; \
+            if (width == 1) depth == 1 ? few(1, 1, __VA_ARGS__) : few(1, ABREAST, __VA_ARGS__); \
+            else depth == 1 ? few(STREAMS, 1, __VA_ARGS__) : few(STREAMS, ABREAST, __VA_ARGS__); \
+        } \
+    }
 
 void multiply_packs(int packs, int64_t height, int count, const int *rows, const int *indptr,
                     const int *indices, const double *values, const void *factors, const void *x,
@@ -37,64 +56,62 @@ void multiply_packs(int packs, int64_t height, int count, const int *rows, const
     }
 }
 
-INLINE void project_few(int width, int count, const int *rows, int64_t length, const double *stack,
-                        const Row *x, Row *products, int packs) {
-    Row real[STREAMS] = {0}, imaginary[STREAMS] = {0};
+INLINE void project_few(int width, int depth, int count, const int *rows, int64_t length,
+                        const double *stack, int64_t height, const Row *x, Row *products, int packs) {
+    Row real[STREAMS][ABREAST] = {0}, imaginary[STREAMS][ABREAST] = {0};
     for (int r = 0; r < count; r++) {
         int64_t i = rows[r];
         UNROLLED for (int s = 0; s < width; s++) {
             const double *entry = stack + 2 * (s * length + i);
-            real[s] += entry[0] * x[i], imaginary[s] += entry[1] * x[i];
+            UNROLLED for (int d = 0; d < depth; d++)
+                real[s][d] += entry[0] * x[d * height + i], imaginary[s][d] += entry[1] * x[d * height + i];
         }
     }
-    for (int s = 0; s < width; s++) products[s * packs] += real[s] - TIMES_I(imaginary[s]);
+    UNROLLED for (int s = 0; s < width; s++)
+        UNROLLED for (int d = 0; d < depth; d++) products[s * packs + d] += real[s][d] - TIMES_I(imaginary[s][d]);
 }
 
 void project_packs(int packs, int64_t height, int count, const int *rows, int vectors,
                    int64_t length, const double *stack, const void *x, void *products) {
-    for (int v = 0, width; v < vectors; v += width) {
-        width = v + STREAMS <= vectors ? STREAMS : 1;
-        for (int p = 0; p < packs; p++) {
-            const Row *given = (const Row *)x + p * height;
-            Row *result = (Row *)products + v * packs + p;
-            const double *own = stack + 2 * v * length;
-            if (width == 1) project_few(1, count, rows, length, own, given, result, packs);
-            else project_few(STREAMS, count, rows, length, own, given, result, packs);
-        }
-    }
+    for (int first = 0; first < count; first += TILE)
+        IN_GROUPS(project_few, count - first < TILE ? count - first : TILE, rows + first, length,
+                  stack + 2 * v * length, height, (const Row *)x + p * height,
+                  (Row *)products + v * packs + p, packs)
 }
 
-INLINE void combine_few(int width, int64_t length, const double *stack, const Row *coefficients,
-                        int packs, Row *restrict x) {
-    Row plain[STREAMS], turned[STREAMS];
-    for (int s = 0; s < width; s++) plain[s] = coefficients[s * packs], turned[s] = TIMES_I(plain[s]);
-    for (int64_t i = 0; i < length; i++) {
-        Row real = x[i], imaginary = {0};
+INLINE void combine_few(int width, int depth, int count, int64_t length, const double *stack,
+                        const Row *coefficients, int packs, int64_t height, Row *restrict x) {
+    Row plain[STREAMS][ABREAST], turned[STREAMS][ABREAST];
+    UNROLLED for (int s = 0; s < width; s++)
+        UNROLLED for (int d = 0; d < depth; d++)
+            plain[s][d] = coefficients[s * packs + d], turned[s][d] = TIMES_I(plain[s][d]);
+    for (int64_t i = 0; i < count; i++) {
+        Row sums[ABREAST];
+        UNROLLED for (int d = 0; d < depth; d++) sums[d] = x[d * height + i];
         UNROLLED for (int s = 0; s < width; s++) {
             const double *entry = stack + 2 * (s * length + i);
-            real += entry[0] * plain[s], imaginary += entry[1] * turned[s];
+            UNROLLED for (int d = 0; d < depth; d++)
+                sums[d] += entry[0] * plain[s][d], sums[d] += entry[1] * turned[s][d];
         }
-        x[i] = real + imaginary;
+        UNROLLED for (int d = 0; d < depth; d++) x[d * height + i] = sums[d];
     }
 }
 
 void combine_packs(int packs, int64_t height, int vectors, int64_t length, const double *stack,
                    const void *coefficients, void *x) {
-    for (int v = 0, width; v < vectors; v += width) {
-        width = v + STREAMS <= vectors ? STREAMS : 1;
-        for (int p = 0; p < packs; p++) {
-            const Row *given = (const Row *)coefficients + v * packs + p;
-            Row *result = (Row *)x + p * height;
-            if (width == 1) combine_few(1, length, stack + 2 * v * length, given, packs, result);
-            else combine_few(STREAMS, length, stack + 2 * v * length, given, packs, result);
-        }
-    }
+    for (int64_t first = 0; first < length; first += TILE)
+        IN_GROUPS(combine_few, length - first < TILE ? length - first : TILE, length,
+                  stack + 2 * (v * length + first), (const Row *)coefficients + v * packs + p, packs,
+                  height, (Row *)x + p * height + first)
 }
 
 void unpack_columns(int64_t height, int first, int count, int64_t length, const void *x, void *stack) {
-    for (int c = first; c < first + count; c++) {
-        const double complex *given = (const double complex *)x + c / 4 * 4 * height + c % 4;
-        double complex *result = (double complex *)stack + (c - first) * length;
-        for (int64_t i = 0; i < length; i++) result[i] = given[4 * i];
+    for (int64_t start = 0; start < length; start += TILE / 4) {
+        int64_t end = start + TILE / 4 < length ? start + TILE / 4 : length;
+        for (int c = first; c < first + count; c++) {
+            const double *restrict given = (const double *)x + c / 4 * 8 * height + c % 4 * 2;
+            double *restrict result = (double *)stack + 2 * (c - first) * length;
+            for (int64_t i = start; i < end; i++) memcpy(result + 2 * i, given + 8 * i, 16);
+        }
     }
 }

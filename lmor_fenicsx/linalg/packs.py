@@ -5,6 +5,8 @@
 BLAS would spend its time copying the stack, while these loops read it once.
 """
 
+from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -15,18 +17,20 @@ from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.linalg.fronts import pointer
 
 WIDTH = 4
+_ROW_BYTES = 16 * WIDTH
 
 
+@cache
 def _kernels() -> Any:
-    return load(_SOURCE)
-
-
-_SOURCE = Path(__file__).with_suffix(".c")
+    return load(Path(__file__).with_suffix(".c"))
 
 
 def zero_packs(height: int, columns: int) -> Array:
-    """Packs with room for so many columns."""
-    return np.zeros((-(-columns // WIDTH), height, WIDTH), complex)
+    """Packs with room for so many columns. Each row is one line of the processor's cache."""
+    count = -(-columns // WIDTH)
+    memory = np.zeros((count * height + 1) * _ROW_BYTES, np.uint8)
+    start = -memory.__array_interface__["data"][0] % _ROW_BYTES
+    return np.ndarray((count, height, WIDTH), complex, memory, start)
 
 
 def padded(matrix: Array) -> Array:
@@ -65,12 +69,14 @@ def multiply(
     _kernels().multiply_packs(*x.shape[:2], len(rows), *pattern, _doubles(csr[2]), *dense)
 
 
-def project(stack: Array, rows: Array, x: Array, products: Array) -> None:
-    """Add `conj(stack) x`, summed over these int32 rows, to `products` (vectors, 4 packs)."""
-    chosen = len(rows), pointer(rows, "int[]")
-    _kernels().project_packs(
-        *x.shape[:2], *chosen, *stack.shape, _doubles(stack), pointer(x), pointer(products)
-    )
+def project(stacks: Sequence[Array], rows: Array, x: Array) -> Array:
+    """(vectors, 4 packs) `conj(stack) x` for one stack after another, over these int32 rows."""
+    products, start = np.zeros((sum(map(len, stacks)), WIDTH * len(x)), complex), 0
+    chosen, given = (*x.shape[:2], len(rows), pointer(rows, "int[]")), pointer(x)
+    for stack in stacks:
+        own = products[start : (start := start + len(stack))]
+        _kernels().project_packs(*chosen, *stack.shape, _doubles(stack), given, pointer(own))
+    return products
 
 
 def combine(stack: Array, coefficients: Array, x: Array) -> None:

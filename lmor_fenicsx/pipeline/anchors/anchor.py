@@ -7,6 +7,7 @@ import numpy as np
 
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.linalg.fronts import Fronts
+from lmor_fenicsx.linalg.packs import unpack
 from lmor_fenicsx.linalg.symmetric import SymmetricFactor, eliminate_sparse, eliminate_sum
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.pipeline.anchors.model import WaveModel
@@ -164,7 +165,7 @@ def solve(
         loads: For each of this rank's subdomains, packs that are summed on the shared unknowns.
 
     Returns:
-        The same packs, which now hold the solutions.
+        The solutions, as a stack on the free unknowns of each of these subdomains.
     """
     comm, count = model.context.comm, max(each.stop for each in columns.values())
     skeleton, solutions = model.skeleton_packs(count), {}
@@ -189,15 +190,21 @@ def solve(
             packs[:, model.shared(label)] = skeleton[:, model.skeleton.places[label]]
             for anchor, own in columns.items():
                 anchor.interior(label).backward(packs, own)
+            stack = np.empty((count, model.shared(label).stop), complex)
+            solutions[label] = unpack(packs, 0, stack)
     return solutions
 
 
-def steps_worth_an_anchor(model: WaveModel) -> int:
-    """How many solves take about as long as a factorization, by a count of operations."""
+def steps_worth_an_anchor(model: WaveModel) -> float:
+    """How many steps with an anchor take about as long as its factorization. Collective.
+
+    The costs of an entry and of an unknown are measured ones, in products of dense elimination.
+    """
+    context, unknowns = model.context, sum(model.shared(d).stop for d in model.subdomains.outlines)
     own = [analysis.fronts for analysis in model.analyses.results.values()]
-    own += [n.front for n in model.skeleton.nodes if n.owner in (None, model.context.comm.rank)]
-    products, entries = summed(model.context.comm, sum(map(_costs, own), np.zeros(2)))
-    return round(6 + products / (40 * entries or 1.0))
+    own += [node.front for node in model.skeleton.nodes if context.comm.rank == 0]
+    products, entries = summed(context.comm, sum(map(_costs, own), np.zeros(2)))
+    return float((products + 100 * entries) / (30 * entries + 2000 * unknowns + 1))
 
 
 def _costs(fronts: Fronts) -> Array:

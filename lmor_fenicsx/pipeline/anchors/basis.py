@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lmor_fenicsx.decomposition.symmetric_terms import Csr
 from lmor_fenicsx.estimation.sketch import SAMPLES
 from lmor_fenicsx.linalg import packs
 from lmor_fenicsx.linalg.dense import Array
@@ -20,8 +19,10 @@ from lmor_fenicsx.runtime.records import record
 _FULL_STACK = 8
 """New vectors join the last stack while it has fewer than these, to save calls of the kernels."""
 
+_SAMPLED_ROWS = 4000
+
 type Block = dict[int, Array]
-"""A few global vectors: packs for each of this rank's subdomains, zero on the fixed unknowns."""
+"""A few global vectors: a stack on the free unknowns of each of this rank's subdomains."""
 
 
 @record
@@ -33,8 +34,9 @@ class Stack:
 
 @dataclass(frozen=True)
 class Vectors:
-    """The vectors `V`: the `stacks` of each of this rank's subdomains. It never changes."""
+    """So many vectors `V`, in `stacks` on each of this rank's subdomains. It never changes."""
 
+    size: int
     stacks: Mapping[int, Sequence[Slot]]
 
     def of(self, label: int) -> Iterator[tuple[slice, Array]]:
@@ -51,17 +53,14 @@ class Vectors:
         return x
 
     def extended(self, model: WaveModel, block: Block, count: int) -> "Vectors":
-        """With the first columns of a block as further vectors."""
+        """With so many further vectors. The block is used up."""
         stacks = {}
         for label, slots in self.stacks.items():
-            free = model.shared(label).stop
-            last = slots[-1].get().vectors if slots else np.zeros((0, free))
-            kept = len(last) if len(last) < _FULL_STACK else 0
-            stack = np.empty((kept + count, free), complex)
-            stack[:kept] = last[:kept]
-            packs.unpack(block[label], 0, stack[kept:])
-            stacks[label] = [*slots[: len(slots) - bool(kept)], model.parking.slot(Stack(stack))]
-        return Vectors(stacks)
+            stack = block.pop(label)
+            if slots and len(last := slots[-1].get().vectors) < _FULL_STACK:
+                slots, stack = slots[:-1], np.vstack([last, stack])
+            stacks[label] = [*slots, model.parking.slot(Stack(stack))]
+        return Vectors(self.size + count, stacks)
 
 
 class Projector:
@@ -82,7 +81,7 @@ class Projector:
 
     def no_vectors(self) -> Vectors:
         """An empty basis. Not collective."""
-        return Vectors({label: [] for label in self._model.labels})
+        return Vectors(0, {label: [] for label in self._model.labels})
 
     def load_sketches(self) -> Array:
         """(tests, loads) `Zᴴ F`."""
@@ -112,70 +111,89 @@ class Projector:
         count, model = coefficients.shape[1], self._model
         coefficients, factors, loads = map(packs.padded, (coefficients, -operators, loads))
         for label in model.labels:
-            height = len(model.subdomains.matrices.results[label].order)
-            values = vectors.add_to(packs.zero_packs(height, count), label, coefficients)
-            residual, (numbers, stack) = np.zeros_like(values), self.loads.of(label)
+            values = vectors.add_to(model.local_packs(label, count), label, coefficients)
+            residual, (numbers, stack) = model.local_packs(label, count), self.loads.of(label)
             numbers = numbers[numbers < len(loads)]
             packs.combine(stack[: len(numbers)], loads[numbers], residual)
-            for part, csr, rows in self._parts(label):
+            for part, csr, rows in model.local_parts(label):
                 packs.multiply(csr, rows, values, residual, factors[part])
             yield label, residual
 
-    def project(self, vectors: Vectors, size: int, block: Block, count: int) -> Projected:
-        """The products of the first `count` columns of a block, with `size` vectors in `V`."""
-        model, width = self._model, packs.padded(np.zeros((0, count))).shape[1]
-        parts = np.zeros((len(model.parts.parts), size + count, width), complex)
-        functionals = np.zeros((self.loads.count + self.loads.outputs, width), complex)
-        skeleton, inner = np.zeros((model.skeleton.size, len(parts), width), complex), {}
+    def sample(self, block: Block) -> Array:
+        """(m, b) some entries of a block, always the same ones."""
+        model = self._model
+        step = sum(model.shared(d).stop for d in model.subdomains.outlines) // _SAMPLED_ROWS + 1
+        rows = merged(self._comm, {d: stack[:, d % step :: step].T for d, stack in block.items()})
+        return np.concatenate([rows[label] for label in model.subdomains.outlines])
+
+    def project(self, vectors: Vectors, block: Block, combinations: Array) -> Projected:
+        """Replace the block `W` by `[V W] combinations`, and form the products of these vectors."""
+        model, count, padded = self._model, combinations.shape[1], packs.padded(combinations)
+        shape = len(model.parts.parts), padded.shape[1]
+        boundaries = self._on_skeleton(vectors, block, combinations)
+        products = np.zeros((vectors.size + count, *shape), complex)
+        functionals = np.zeros((self.loads.count + self.loads.outputs, shape[1]), complex)
+        skeleton, inner = np.zeros((model.skeleton.size, *shape), complex), {}
         with together(self._comm):
-            for label, x in block.items():
-                shared, (numbers, loads) = model.shared(label), self.loads.of(label)
-                new = packs.unpack(x, 0, np.empty((count, shared.stop), complex))
-                stacks = [*vectors.of(label), (slice(size, None), new)]
-                own = np.zeros((len(numbers), width), complex)
-                packs.project(loads, np.arange(shared.stop, dtype=np.int32), x, own)
-                functionals[numbers] += own
-                tested, image = np.zeros((len(parts), SAMPLES, width), complex), np.empty_like(x)
-                for part, csr, rows in self._parts(label):
-                    image[:, shared] = 0
-                    packs.multiply(csr, rows, x, image)
-                    for place, stack in stacks:
-                        packs.project(stack, rows, image, parts[part, place])
-                    inside = rows[: np.searchsorted(rows, shared.start)]
-                    packs.project(self._tests(label), inside, image, tested[part])
-                    on_boundary = image[:, shared].transpose(1, 0, 2).reshape(-1, width)
-                    skeleton[model.skeleton.places[label], part] += on_boundary
-                inner[label] = tested.swapaxes(0, 1).reshape(SAMPLES, -1)
-        sketches = self._sketches(inner, skeleton.reshape(len(skeleton), len(parts) * width))
-        products = summed(self._comm, parts), summed(self._comm, functionals)
-        whole = (*products, sketches.reshape(-1, len(parts), width))
+            for label in model.labels:
+                shared, places = model.shared(label), model.skeleton.places[label]
+                x = vectors.add_to(model.local_packs(label, count), label, padded)
+                packs.combine(block[label], padded[vectors.size :], x)
+                x[:, shared] = boundaries[:, places]
+                block[label] = packs.unpack(x, 0, block[label][:count])
+                numbers, loads = self.loads.of(label)
+                functionals[numbers] += packs.project([loads], model.free_rows(label), x)
+                stacks = [*(stack for _, stack in vectors.of(label)), block[label]]
+                own, inner[label], on_boundary = self._products(label, stacks, x)
+                products += own
+                skeleton[places] += on_boundary
+        sketches = self._sketches(inner, skeleton)
+        whole = (
+            summed(self._comm, products).swapaxes(0, 1),
+            summed(self._comm, functionals),
+            sketches,
+        )
         return Projected(*(each[..., :count] for each in whole))
 
-    def transformed(self, vectors: Vectors, block: Block, own: Array, others: Array) -> Block:
-        """`W own + V others` for the columns `W` of a block, which is used up."""
-        model, result = self._model, {}
-        skeleton = model.skeleton_packs(own.shape[1])
-        own, others = packs.padded(own), packs.padded(others)
+    def _on_skeleton(self, vectors: Vectors, block: Block, combinations: Array) -> Array:
+        """The combinations' shared values, as packs. Neighbours must agree on their round-off."""
+        model, values = self._model, np.zeros((len(self._counts), combinations.shape[1]), complex)
         with together(self._comm):
-            for label in list(block):
-                shared, x = model.shared(label), block.pop(label)
-                result[label] = y = packs.zero_packs(x.shape[1], own.shape[1])
-                packs.combine(
-                    packs.unpack(x, 0, np.empty((len(own), shared.stop), complex)), own, y
-                )
-                skeleton[:, model.skeleton.places[label]] += vectors.add_to(y, label, others)[
-                    :, shared
-                ]
-        # After cancellation, round-off would let neighbours disagree on their shared values.
-        skeleton = summed(self._comm, skeleton) / self._counts[:, None]
-        for label, y in result.items():
-            y[:, model.shared(label)] = skeleton[:, model.skeleton.places[label]]
-        return result
+            for label, new in block.items():
+                stacks = [*(stack for _, stack in vectors.of(label)), new]
+                shared = np.vstack([stack[:, model.shared(label)] for stack in stacks])
+                values[model.skeleton.places[label]] += shared.T @ combinations
+        return packs.packed(summed(self._comm, values) / self._counts[:, None])
 
-    def _parts(self, label: int) -> Iterator[tuple[int, Csr, Array]]:
-        free = self._model.shared(label).stop
-        for part, csr, rows in self._model.local_parts(label):
-            yield part, csr, rows[: np.searchsorted(rows, free)]
+    def _products(self, label: int, stacks: list[Array], x: Array) -> tuple[Array, Array, Array]:
+        """Each part times the packs: against the stacks, the interior's tests, and where shared."""
+        shared, shape = (
+            self._model.shared(label),
+            (len(self._model.parts.parts), len(x) * packs.WIDTH),
+        )
+        heights = sum(map(len, stacks)), SAMPLES, shared.stop - shared.start
+        products, tested, on_boundary = (np.zeros((height, *shape), complex) for height in heights)
+        for parts, rows, images in self._images(label, x):
+            own, inside = (-1, len(parts), shape[1]), rows[: rows.searchsorted(shared.start)]
+            products[:, parts] = packs.project(stacks, rows, images).reshape(own)
+            tested[:, parts] = packs.project([self._tests(label)], inside, images).reshape(own)
+            on_boundary[:, parts] = images[:, shared].swapaxes(0, 1).reshape(own)
+        return products, tested, on_boundary
+
+    def _images(self, label: int, x: Array) -> Iterator[tuple[list[int], Array, Array]]:
+        """The parts applied to packs: some parts' numbers, their rows, and their packs in a row.
+
+        The parts that cover most of a subdomain come together, so that a stack is read once for
+        all of them. Those of surfaces come one by one.
+        """
+        free, parts = self._model.free_rows(label), list(self._model.local_parts(label))
+        large = [part for part in parts if 2 * len(part[2]) > len(free)]
+        small = [([part], part[2]) for part in parts if 2 * len(part[2]) <= len(free)]
+        for group, rows in [(large, free), *small] if large else small:
+            images = packs.zero_packs(x.shape[1], len(group) * len(x) * packs.WIDTH)
+            for k, (_, csr, own) in enumerate(group):
+                packs.multiply(csr, own, x, images[k * len(x) : (k + 1) * len(x)])
+            yield [number for number, _, _ in group], rows, images
 
     def _tests(self, label: int) -> Array:
         tests = self._model.sketches.results[label].tests
@@ -189,6 +207,6 @@ class Projector:
             places = model.skeleton.places[label]
             shares = model.sketches.results[label].diagonal / self._totals[places]
             tests = self._tests(label)[:, model.shared(label)].conj() * shares
-            sketches[label] = own + tests @ skeleton[places]
+            sketches[label] = own + np.tensordot(tests, skeleton[places], 1)
         sketches = merged(self._comm, sketches)
-        return np.vstack([sketches[label] for label in model.subdomains.outlines])
+        return np.concatenate([sketches[label] for label in model.subdomains.outlines])

@@ -10,7 +10,7 @@ from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.pipeline.anchors.model import WaveModel
 from lmor_fenicsx.pipeline.anchors.space import Residual, Space
 from lmor_fenicsx.pipeline.loop import Request
-from lmor_fenicsx.reduced.span import Fit
+from lmor_fenicsx.reduced.span import Fit, Span
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.exchange import merged
 
@@ -20,6 +20,8 @@ lacks leaves less than this in the probe's residual with a probability of its sq
 
 SAFETY = 2.0
 """Both estimates are raised by this factor, for the scatter of the sketch."""
+
+_WITNESSES = 2
 
 _BATCH = 64
 """So many operators have their residuals sketched at once."""
@@ -91,27 +93,32 @@ def verdicts(
 
 
 def amplifications(model: WaveModel, space: Space, given: Sequence[Verdict]) -> list[Array]:
-    """For each verdict (m,), by how much the errors exceed the residuals. Collective.
-
-    It is measured on the span as it was some steps ago, whose errors the present solutions show.
-    """
-    comm, span, mine = model.context.comm, space.span, {}
+    """For each verdict (m,), by how much the errors exceed the residuals. Collective."""
+    comm = model.context.comm
     with model.context.tally.phase("estimation"), together(comm):
-        for number in range(comm.rank, len(given), comm.size):
-            verdict = given[number]
-            now, ratios = verdict.residuals[:-1], np.full(len(verdict.norms), np.nan)
-            operator = model.parts.factors(verdict.weights)
-            for size in span.sizes[-2::-1]:
-                (fit,) = span.fit([operator], [verdict.loads[:, :-1]], size)
-                then = np.linalg.norm(fit.residuals, axis=0)
-                change = np.linalg.norm(fit.coefficients - verdict.fit.coefficients[:, :-1], axis=0)
-                shows = np.isnan(ratios) & (then > 3 * now)
-                ratios[shows] = change[shows] / then[shows]
-                if not np.isnan(ratios[now > 0]).any():
-                    break
-            mine[number] = np.fmin(ratios, 1 / verdict.fit.stability)
+        mine = {
+            k: _amplification(space.span, model.parts.factors(given[k].weights), given[k])
+            for k in range(comm.rank, len(given), comm.size)
+        }
     found = merged(comm, mine)
-    return [found[number] for number in range(len(given))]
+    return [found[k] for k in range(len(given))]
+
+
+def _amplification(span: Span, operator: Array, verdict: Verdict) -> Array:
+    """The largest ratio on the last few earlier spans whose errors the present solutions show."""
+    now, worst = verdict.residuals[:-1], 1 / verdict.fit.stability
+    ratios, counts = np.zeros((2, len(now)))
+    backs = np.unique(np.geomspace(2, len(span.sizes), 10).round().astype(int))
+    for size in (span.sizes[-back] for back in backs if back <= len(span.sizes)):
+        (fit,) = span.fit([operator], [verdict.loads[:, :-1]], size)
+        then = np.linalg.norm(fit.residuals, axis=0)
+        change = np.linalg.norm(fit.coefficients - verdict.fit.coefficients[:, :-1], axis=0)
+        shows = (counts < _WITNESSES) & (then > 3 * now)
+        ratios[shows] = np.maximum(ratios[shows], change[shows] / then[shows])
+        counts += shows
+        if (counts[now > 0] == _WITNESSES).all():
+            break
+    return np.asarray(np.where(counts > 0, np.minimum(ratios, worst), worst))
 
 
 def _scales(sketches: Array, factors: Array) -> Array:

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.sparse
 
-from lmor_fenicsx.linalg import packs
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.pipeline.anchors.model import WaveModel
 from lmor_fenicsx.pipeline.loop import Request
@@ -84,8 +84,7 @@ class Loads:
         model, free = self._model, self._model.shared(label).stop
         images = np.zeros((len(model.parts.parts), free + len(lift)), complex)
         if lift.any():
-            x = packs.packed(np.pad(lift, (free, 0))[:, None])
-            for part, csr, rows in model.local_parts(label):
-                packs.multiply(csr, rows, x, y := np.zeros_like(x))
-                images[part] = y[0, :, 0]
+            x = np.pad(lift, (free, 0))
+            for part, (indptr, indices, entries), _ in model.local_parts(label):
+                images[part] = scipy.sparse.csr_array((entries, indices, indptr)) @ x
         return images

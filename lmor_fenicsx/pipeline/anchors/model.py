@@ -113,10 +113,18 @@ class WaveModel:
         outline = self.subdomains.outlines[label]
         return slice(outline.interior, outline.interior + outline.shared)
 
+    def free_rows(self, label: int) -> Array:
+        """The int32 numbers of a subdomain's free unknowns. Not collective."""
+        return np.arange(self.shared(label).stop, dtype=np.int32)
+
     def local_parts(self, label: int) -> Iterator[tuple[int, Csr, Array]]:
         """`RealParts.matrices` for one of this rank's subdomains. Not collective."""
         local = self.subdomains.matrices.results[label]
         return self.parts.matrices(local, self.inspections.results[label])
+
+    def local_packs(self, label: int, columns: int) -> Array:
+        """Zero packs on all unknowns of one of this rank's subdomains. Not collective."""
+        return zero_packs(len(self.subdomains.matrices.results[label].order), columns)
 
     def skeleton_packs(self, columns: int) -> Array:
         """Zero packs on all shared unknowns. Not collective."""

@@ -13,6 +13,8 @@ from lmor_fenicsx.pipeline.anchors.model import WaveModel
 
 MOST_ANCHORS = 24
 
+_FEWEST_STEPS = 3
+
 _DAMPING = 1e-6j
 """Where elimination breaks down at an operator, this multiple of the norm is added to it."""
 
@@ -34,8 +36,12 @@ class Anchors:
         self._allowance = 0
 
     def begin(self) -> None:
-        """Start the count of solves anew, for a new span."""
-        self._steps, self._allowance = Counter(), steps_worth_an_anchor(self._model)
+        """Start the count of steps anew, for a new span."""
+        # The first anchors come sooner than they pay, since they also serve all later edits.
+        self._steps, worth = Counter(), steps_worth_an_anchor(self._model)
+        self._allowance = round(
+            max(2 * _FEWEST_STEPS, worth) if self._anchors else max(_FEWEST_STEPS, worth / 3)
+        )
 
     def assign(
         self, excess: Mapping[Weights, float], urgent: Sequence[Weights]
@@ -50,14 +56,12 @@ class Anchors:
             return {urgent[0]: self._ready(urgent[0])}
         waiting = sorted(excess, key=excess.__getitem__, reverse=True)
         if not self._anchors:
-            self._ready(_central(waiting))
+            self._ready(_best_place(waiting, []))
         for place, served in self._regions(waiting).items():
             limit = self._allowance * (1 if self._has_room() else _THRIFT)
             if self._steps[place] >= limit and served[0] != place:
-                beyond = _distances(served, served[:1])[:, 0] <= _distances(served, [place])[:, 0]
-                self._ready(_central([w for w, is_far in zip(served, beyond) if is_far]))
+                self._ready(_best_place(served, [place]))
                 self._steps[place] = 0
-                break
         regions = self._regions(waiting)
         self._steps.update(regions.keys())
         return {served[0]: self._ready(place) for place, served in regions.items()}
@@ -106,5 +110,8 @@ def _distances(these: Sequence[Weights], those: Sequence[Weights]) -> Array:
     return np.asarray((np.abs(one - other) / np.where(sizes > 0, sizes, 1)).sum(axis=2))
 
 
-def _central(operators: Sequence[Weights]) -> Weights:
-    return operators[int(_distances(operators, operators).sum(axis=1).round(9).argmin())]
+def _best_place(operators: Sequence[Weights], anchors: Sequence[Weights]) -> Weights:
+    """The operator at which a further anchor brings them closest to one, all in all."""
+    now = _distances(operators, anchors).min(axis=1) if anchors else np.inf
+    totals = np.minimum(_distances(operators, operators), now).sum(axis=1)
+    return operators[int(totals.round(9).argmin())]

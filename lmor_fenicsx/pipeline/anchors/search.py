@@ -109,21 +109,20 @@ class Search:
         assigned = self._anchors.assign(bad, urgent)
         columns = {w: _independent(found[w].fit.residuals, excess[w]) for w in assigned}
         residuals = {a: list(map(found[w].residual, columns[w])) for w, a in assigned.items()}
-        lengths = iter(self.space.correct(residuals))
-        for weights, anchor in assigned.items():
-            verdict = found[weights]
-            ratio = max(1.0, *(next(lengths) / verdict.residuals[k] for k in columns[weights]))
-            if not self._anchors.is_at(weights):
-                continue
-            own_steps[weights] += 1
-            if anchor.weights != weights:
+        own_steps.update(filter(self._anchors.is_at, assigned))
+        spent = [w for w in assigned if own_steps[w] >= _EXACT_STEPS and self._anchors.is_at(w)]
+        lengths = self.space.correct(residuals, measure=bool(spent))
+        for weights in spent:
+            assert lengths is not None
+            own = lengths[[w == weights for w in assigned for _ in columns[w]]]
+            ratio = max(1.0, (own / found[weights].residuals[columns[weights]]).max())
+            if assigned[weights].weights != weights:
                 if own_steps[weights] >= _DAMPED_STEPS:
                     self.settled |= dict.fromkeys(batch[weights], np.inf)
-            elif own_steps[weights] >= _EXACT_STEPS:
-                if verdict.errors(ratio).max() <= tol:
-                    self.settled |= dict.fromkeys(batch[weights], ratio)
-                else:
-                    self._anchors.damp(weights)
+            elif found[weights].errors(ratio).max() <= tol:
+                self.settled |= dict.fromkeys(batch[weights], ratio)
+            else:
+                self._anchors.damp(weights)
         if context.comm.rank == 0:
             size, worst = self.space.span.size, max(bad.values())
             logger.debug("%d anchors extend the span to %d, at %.1e", len(assigned), size, worst)

@@ -10,7 +10,6 @@ from lmor_fenicsx.estimation.bound import Bound
 from lmor_fenicsx.estimation.sketch import SAMPLES
 from lmor_fenicsx.parameters import Weights, moduli, product_alone
 from lmor_fenicsx.pipeline.accuracy import Accuracy, no_output_bounds
-from lmor_fenicsx.pipeline.anchors.basis import Projector
 from lmor_fenicsx.pipeline.anchors.judge import Verdict, amplifications
 from lmor_fenicsx.pipeline.anchors.model import WaveModel
 from lmor_fenicsx.pipeline.anchors.placement import Anchors
@@ -69,7 +68,7 @@ class AnchorSolver:
         answers, batches, steps = dict[Request, Answer](), [list(by_operator)], Counter[Weights]()
         while batches:
             batch = {weights: by_operator[weights] for weights in batches.pop()}
-            search, self._search = self._current_search(tol), None  # an interrupt may spoil it
+            search, self._search = self._current_search(), None  # an interrupt may spoil it
             done, left = search.run(batch, tol, steps)
             answers |= self._answers(search, batch, list(done.values()), tol, steps)
             if left or search.space.span.size > 2 * LARGEST_SPAN:
@@ -78,18 +77,15 @@ class AnchorSolver:
                 self._search = search
         return [answers[request] for request in requests]
 
-    def _current_search(self, tol: float) -> Search:
-        """That of the last call, unless the model has changed or its span is not accurate enough."""
+    def _current_search(self) -> Search:
+        """That of the last call, unless the model has changed."""
         model, subdomains = self._model, self._model.subdomains
         data = subdomains.loads.summaries, subdomains.outputs.summaries
-        state, growth = (
-            (subdomains.version, model.norm, *map(dict, data)),
-            100 if tol >= 1e-4 else 4,
-        )
-        if self._search is None or self._state != state or self._search.space.growth > growth:
+        state = subdomains.version, model.norm, *map(dict, data)
+        if self._search is None or self._state != state:
             self._search, self._state = None, state
             with model.context.tally.phase("projection"):
-                return Search(model, self._anchors, Space(model, Projector(model), growth))
+                return Search(model, self._anchors, Space(model))
         return self._search
 
     def _answers(

@@ -11,17 +11,21 @@ import numpy as np
 from lmor_fenicsx.decomposition.local_system import LocalLoads
 from lmor_fenicsx.linalg import packs
 from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.linalg.sampled_rows import SampledRows
 from lmor_fenicsx.messages import bcast
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.pipeline.anchors import anchor as anchors
 from lmor_fenicsx.pipeline.anchors.basis import Block, Projector, Vectors
 from lmor_fenicsx.pipeline.anchors.model import WaveModel
-from lmor_fenicsx.reduced.span import Projected, Span
+from lmor_fenicsx.reduced.span import Span
 from lmor_fenicsx.runtime.collective import together
 
+_GROWTH = 30
+"""The orthonormal basis combines the vectors with terms up to this size. Its square costs accuracy."""
+
 _ORTHOGONALIZATIONS = 4
-_NEGLIGIBLE = 1e-13
-"""A new vector is dropped if no more than this share of it lies outside the span."""
+_LEAST_NEW = 1e-2
+"""A vector that is orthogonalized twice, and has less than this outside the span, is round-off."""
 
 
 @dataclass(frozen=True)
@@ -38,20 +42,20 @@ class Space:
 
     Args:
         model: It must not change while the space is in use.
-        projector: The model's.
-        growth: New vectors are orthogonalized only if the orthonormal basis would otherwise be a
-            combination of the vectors with terms larger than this. Its square costs accuracy.
     """
 
-    def __init__(self, model: WaveModel, projector: Projector, growth: float) -> None:
-        self._model, self._projector, self.growth = model, projector, growth
+    def __init__(self, model: WaveModel) -> None:
+        self._model = model
+        self._projector = projector = Projector(model)
         self.loads = projector.loads
         norm = model.parts.factors(model.norm)
         self.span = Span(norm, projector.load_sketches(), self.loads.outputs)
-        self._vectors = projector.no_vectors()
+        self._vectors, self._sampled = projector.no_vectors(), SampledRows()
 
-    def correct(self, residuals: Mapping[anchors.Anchor, Sequence[Residual]]) -> Array:
-        """Add each anchor's solutions for its residuals. Returns their norms, in the same order."""
+    def correct(
+        self, residuals: Mapping[anchors.Anchor, Sequence[Residual]], measure: bool
+    ) -> Array | None:
+        """Add each anchor's solutions for its residuals. Returns their norms if asked to measure."""
         model, tally = self._model, self._model.context.tally
         ends = np.cumsum([0, *map(len, residuals.values())]).tolist()
         columns = dict(zip(residuals, map(range, ends, ends[1:]), strict=True))
@@ -66,10 +70,13 @@ class Space:
             block = anchors.solve(model, columns, loads)
         tally.items["enrichments"] += [*zip(model.subdomains.outlines)] * len(residuals)
         with tally.phase("projection"):
-            new = self._projector.project(self._vectors, self.span.size, block, len(flat))
-            lengths = self.span.lengths(new)
-            if np.isfinite(lengths).all():
-                self._append(block, new)
+            lengths, sample = None, self._projector.sample(block)
+            if not np.isfinite(sample).all():  # an elimination has broken down
+                return np.full(len(flat), np.inf)
+            if measure:
+                alone = np.eye(self.span.size + len(flat), len(flat), -self.span.size)
+                lengths = self.span.lengths(self._projector.project(self._vectors, block, alone))
+            self._append(block, self._sampled.independent(sample))
         return lengths
 
     def fields(self) -> "Fields":
@@ -78,29 +85,22 @@ class Space:
         build, loads = subdomains.source.ordered_field_builder(), subdomains.loads.results.copy()
         return Fields(subdomains.context.comm, build, loads, self._vectors, self.span.transform)
 
-    def _append(self, block: Block, new: Projected) -> None:
-        """Gram–Schmidt, in the small matrices alone wherever little cancels."""
+    def _append(self, block: Block, combinations: Array) -> None:
+        """Gram–Schmidt, which ends in the small matrices alone once little cancels."""
         span, comm = self.span, self._model.context.comm
-        outside = np.ones(new.parts.shape[2])
-        for _ in range(_ORTHOGONALIZATIONS):
+        for turn in range(_ORTHOGONALIZATIONS):
+            new = self._projector.project(self._vectors, block, bcast(comm, combinations))
             h, R, squares = bcast(comm, span.split(new))
             unit = R / np.sqrt(np.maximum(squares, 1e-30))
-            if bcast(comm, squares.min() > 0 and span.growth(new, h, unit) <= self.growth):
-                vectors = self._vectors.extended(self._model, block, len(squares))
+            if bcast(comm, squares.min() > 0 and span.growth(new, h, unit) <= _GROWTH):
                 span.append(new, h, unit)
-                self._vectors = vectors
+                self._sampled.append(self._projector.sample(block))
+                self._vectors = self._vectors.extended(self._model, block, len(squares))
                 return
-            lengths = span.lengths(new)
-            known = np.linalg.norm((lengths / outside)[:, None] * R, axis=0)
-            kept = bcast(
-                comm, (known > 0) & (np.maximum(squares, 1e-14) > (_NEGLIGIBLE * known) ** 2)
-            )
-            if not kept.any():
+            R = R[:, squares > _LEAST_NEW**2] if turn else R
+            if not R.any():
                 return
-            R = R[:, kept]
-            block = self._projector.transformed(self._vectors, block, R, -span.transform @ h @ R)
-            new = self._projector.project(self._vectors, span.size, block, R.shape[1])
-            outside = np.maximum(span.lengths(new) / known[kept], 1e-30)
+            combinations = np.vstack([-span.transform @ h @ R, R])
 
 
 @dataclass(frozen=True)
