@@ -210,7 +210,7 @@ def outcomes(seed, number):
 
 def wave_campaign(solves=2000, seed=0):
     """Solves of random cavities, half of them beside a resonance: no miss of tol may be silent."""
-    counts, ratios = Counter(), defaultdict(list)
+    counts, ratios, closest = Counter(), defaultdict(list), 0.0
     for number in range(-(-solves // 40)):
         for each in outcomes(seed, number):
             counts.update(
@@ -221,10 +221,12 @@ def wave_campaign(solves=2000, seed=0):
                 print(f"cavity {number}: {each}")
             if not each.warned:
                 ratios[each.element].append(each.estimate / each.true)
+                closest = max(closest, each.true / each.tol)
     print(
-        f"{counts['solves']} solves, {counts['near']} beside a resonance: {counts['warned']} warned, "
-        f"{counts['above']} above tol, {counts['silent']} of them silently"
+        f"{counts['solves']} solves, {counts['near']} beside a resonance: {counts['warned']} "
+        f"warned, {counts['above']} above tol, {counts['silent']} of them silently"
     )
+    print(f"The largest true error without a warning is {closest:.2f} times tol.")
     print("estimate / true error: least, 1 in 100 below, median, 1 in 100 above")
     for element, values in [*ratios.items(), (("all",), sum(ratios.values(), []))]:
         figures = "".join(f"{value:9.2f}" for value in np.percentile(values, [0, 1, 50, 99]))

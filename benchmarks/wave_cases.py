@@ -7,13 +7,13 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-import waveguide
 from dolfinx import fem, mesh
 from harness import ROOT
 from maxwell_model import FREQUENCIES, Maxwell
 
 import lmor_fenicsx as lmor
 from lmor_fenicsx import physics
+from waveguide import CUTOFF, WIDTH, iris, waveguide
 
 sys.path.append(str(ROOT / "tests"))
 
@@ -60,19 +60,19 @@ def coplanar_case(folder, degree=2):
 
 def guide_case(size=2.5, slabs=32, **losses):
     """The demo's WR-90 guide with two irises. Each edit gives the second iris another slot."""
-    data = waveguide.waveguide(size, slabs, MPI.COMM_SELF)
+    data = waveguide(size, slabs, MPI.COMM_SELF)
     V = fem.functionspace(data.mesh, ("N1curl", 2))
     y = ufl.SpatialCoordinate(data.mesh)[1]
-    te10 = ufl.as_vector([0, 0, ufl.sin(np.pi / waveguide.WIDTH * y)])
-    ports = [physics.WavePort(data.tag(f"port {k}"), te10, waveguide.CUTOFF) for k in (1, 2)]
+    te10 = ufl.as_vector([0, 0, ufl.sin(np.pi / WIDTH * y)])
+    ports = [physics.WavePort(data.tag(f"port {k}"), te10, CUTOFF) for k in (1, 2)]
     band = 8.2e9, 12.4e9
     equation = physics.maxwell(
         V, band, unit=1e-3, facet_tags=data.facet_tags, ports=ports, **losses
     )
     walls = physics.conductor(V, facets=data.facets("walls"))
     first, *seconds = (
-        physics.conductor(V, facets=waveguide.iris(data, *iris))
-        for iris in [(1, 9.0), (2, 9.0), (2, 12.0), (2, 15.0)]
+        physics.conductor(V, facets=iris(data, *slot))
+        for slot in [(1, 9.0), (2, 9.0), (2, 12.0), (2, 15.0)]
     )
     designs = [*([walls, first, second] for second in seconds), [walls, first]]
     return Case(equation, designs, data.subdomains, np.linspace(*band, 101), 1e-2)

@@ -89,10 +89,12 @@ def basis_sizes(
         from matplotlib.colors import Normalize
         from matplotlib.ticker import MaxNLocator
 
-        scale = {"cmap": "YlGnBu", "norm": Normalize(0, max([1, *solution.basis_sizes.values()]))}
-        _colorbar(
-            axes, sheet.paint(axes, solution.basis_sizes, **scale), ticks=MaxNLocator(integer=True)
-        )
+        sizes = solution.basis_sizes
+        labels = tuple(sorted(set[int]().union(*sizes)))
+        if sizes.get(labels) == solution.size:  # a wave's functions live on all subdomains
+            sizes = {(label,): solution.size for label in labels}
+        scale = {"cmap": "YlGnBu", "norm": Normalize(0, max([1, *sizes.values()]))}
+        _colorbar(axes, sheet.paint(axes, sizes, **scale), ticks=MaxNLocator(integer=True))
 
     _map(problem, solution, target, title, draw)
 

@@ -20,12 +20,14 @@ class Traits:
 
     Attributes:
         symmetric: Whether each is its own transpose, and the product is real.
+        has_diagonal: Whether no free unknown lacks a diagonal entry in `a`, as a multiplier would.
         positive: Whether each is real, with no negative entry on its diagonal.
         complex_terms: The numbers of those that have imaginary entries.
         product_is_sum: Whether the product is the sum of the others.
     """
 
     symmetric: bool
+    has_diagonal: bool
     positive: bool
     complex_terms: tuple[int, ...]
     product_is_sum: bool
@@ -50,13 +52,18 @@ def inspect(local: LocalMatrices) -> Inspection:
     )
     diagonal = np.flatnonzero(row == local.indices)
     positive = not complex_terms and all((values[diagonal] >= 0).all() for values in terms.values())
+    present = np.zeros(free, bool)
+    for values in (each for each in local.values[:-1] if each is not None):
+        present |= values[diagonal[:free]] != 0
     difference = local.entries((*[1.0] * (len(local.values) - 1), -1.0))
     root = np.sqrt(local.scales[-1])
     is_sum = (np.abs(difference) <= 64 * EPS * root[row] * root[local.indices]).all()
     rows = [np.arange(0)] * len(local.values)
     for q, values in terms.items():
         rows[q] = np.flatnonzero(np.logical_or.reduceat(values != 0, local.indptr[:-1])[:free])
-    traits = Traits(bool(symmetric), bool(positive), complex_terms, bool(is_sum))
+    traits = Traits(
+        bool(symmetric), bool(present.all()), bool(positive), complex_terms, bool(is_sum)
+    )
     return Inspection(traits, tuple(each.astype(np.int32) for each in rows))
 
 

@@ -13,14 +13,18 @@ _SEEN = 1e-9
 
 
 class SampledRows:
-    """Knows the sample `S` of k vectors `V`, as an orthonormal `S C`."""
+    """Knows a sample `S` of so many rows of k vectors `V`, by an orthonormal basis `B = S C`.
 
-    def __init__(self) -> None:
-        self._basis: Array | None = None
-        self._coefficients = np.zeros((0, 0), complex)
+    Attributes:
+        factor: (rank, k) `Bᴴ S`, which gives combinations of `V` the same lengths as `S` does.
+    """
+
+    def __init__(self, rows: int) -> None:
+        self._basis = np.zeros((rows, 0), complex)
+        self._coefficients, self.factor = np.zeros((2, 0, 0), complex)
 
     def independent(self, sample: Array) -> Array:
-        """(k + b, b) combinations of `[V W]` that are orthonormal in a sample (m, b) of `W`."""
+        """(k + b, b) combinations of `[V W]` that are orthonormal in a sample (rows, b) of `W`."""
         return self._split(sample)[0]
 
     def append(self, sample: Array) -> None:
@@ -28,18 +32,20 @@ class SampledRows:
         combinations, basis, seen = self._split(sample)
         known = np.pad(self._coefficients, [(0, sample.shape[1]), (0, 0)])
         self._coefficients = np.hstack([known, combinations[:, seen]])
-        self._basis = np.hstack(
-            [sample[:, :0] if self._basis is None else self._basis, basis[:, seen]]
-        )
+        self._basis = np.hstack([self._basis, basis[:, seen]])
+        known = np.pad(self.factor, [(0, seen.sum()), (0, 0)])
+        self.factor = np.hstack([known, self._in_basis(sample)])
+
+    def _in_basis(self, sample: Array) -> Array:
+        return np.asarray(adjoint(adjoint(sample) @ self._basis))
 
     def _split(self, sample: Array) -> tuple[Array, Array, Array]:
-        basis, count = sample[:, :0] if self._basis is None else self._basis, sample.shape[1]
-        lengths = np.linalg.norm(sample, axis=0)
+        lengths, count = np.linalg.norm(sample, axis=0), sample.shape[1]
         scales = 1 / np.where(lengths > 0, lengths, 1)
-        rest, h = sample * scales, np.zeros((basis.shape[1], count), complex)
+        rest, h = sample * scales, np.zeros((len(self.factor), count), complex)
         for _ in range(2):
-            h += (step := adjoint(adjoint(rest) @ basis))
-            rest = rest - basis @ step
+            h += (step := self._in_basis(rest))
+            rest = rest - self._basis @ step
         # The rows of zeros give as many singular vectors as there are columns.
         left, values, right = svd(np.pad(rest, [(0, max(count - len(rest), 0)), (0, 0)]))
         own = adjoint(right) / np.maximum(values, _SEEN)

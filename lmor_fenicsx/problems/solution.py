@@ -24,7 +24,8 @@ class Solution[Field]:
         output_errors: For each output, a proven bound of its absolute error against the finite
             element solution's. It is infinite without an energy or a stable splitting.
         basis_sizes: The number of reduced functions of each entity, named by the subdomains that
-            share it. `(label,)` is a subdomain's cell space.
+            share it. `(label,)` is a subdomain's cell space. The functions of a wave problem that
+            is solved by anchors are global, and are counted under all the labels.
         indicators: Where the error arises: its share in each subdomain `(label,)`. In the thesis'
             method that is the interior's share, and each patch has one too, named by its
             subdomains. The shares add up in squares.

@@ -81,7 +81,7 @@ class Parking:
     def use(self, slot: Slot) -> None:
         """Note that a slot's record is in memory, and make room for it."""
         if (reference := weakref.ref(slot)) not in self._held:
-            self._held[reference] = nbytes(slot.record)
+            self._held[weakref.ref(slot, self._forget)] = nbytes(slot.record)
             self._bytes += self._held[reference]
         self._held.move_to_end(reference)
         while self._memory is not None and self._bytes > self._memory and len(self._held) > 1:
@@ -89,6 +89,9 @@ class Parking:
             self._bytes -= size
             if (oldest := reference()) is not None:
                 self._park(oldest)
+
+    def _forget(self, reference: weakref.ref[Slot]) -> None:
+        self._bytes -= self._held.pop(reference, 0)
 
     def _park(self, slot: Slot) -> None:
         try:

@@ -36,7 +36,8 @@ class Work:
         meshes: Subdomains meshed, in a problem that is meshed locally.
         seconds: Wall-clock time by phase.
         where: For each count, its subdomain labels, or tuples of them for interfaces and patches.
-        factorizations: Interiors eliminated by the default method, for one parameter each.
+        factorizations: Interiors eliminated by the default method, for one parameter or one
+            anchor each.
         opened: Interfaces whose unknowns were all taken into the reduced space, after an edit.
         closed: Interfaces that went back to a small basis.
     """

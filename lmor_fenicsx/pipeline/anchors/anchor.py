@@ -20,7 +20,7 @@ from lmor_fenicsx.runtime.stage import Stage, key_of
 
 @record
 class Eliminated:
-    """A subdomain's `factor` and the triangle of its `schur` complement; None after a zero pivot."""
+    """A subdomain's `factor`, None after a zero pivot, and its `schur` complement's triangle."""
 
     factor: SymmetricFactor | None
     schur: Array
@@ -67,7 +67,7 @@ class Anchor:
         model.renew(self._subdomains, "anchor", self._eliminate, self._present)
         if None in self._subdomains.summaries.values():
             return False
-        self._keys = keys = []
+        self._keys = keys = list[str]()
         for node in model.skeleton.nodes:
             if node.label is None:
                 keys.append(key_of("front", node.shape, [keys[child] for child in node.children]))
@@ -88,7 +88,7 @@ class Anchor:
         return factor
 
     def fronts(self, owner: int | None, backwards: bool) -> Iterable[SymmetricFactor]:
-        """The factors of this rank's own fronts, or of those that all ranks hold. Not collective."""
+        """The factors of this rank's own fronts, or of those that all hold. Not collective."""
         nodes = self._model.skeleton.nodes
         for number in self._numbers(owner)[:: -1 if backwards else 1]:
             panel = self._fronts[self._keys[number]].panel.get().values

@@ -68,6 +68,7 @@ class Projector:
 
     Attributes:
         loads: The model's.
+        sampled_rows: The height of a `sample`.
     """
 
     def __init__(self, model: WaveModel) -> None:
@@ -78,6 +79,13 @@ class Projector:
             totals[model.skeleton.places[label]] += sketch.diagonal
             counts[model.skeleton.places[label]] += 1
         self._totals, self._counts = summed(self._comm, np.array([totals, counts]))
+        step = sum(model.shared(d).stop for d in model.subdomains.outlines) // _SAMPLED_ROWS + 1
+        self._sampled: dict[int, tuple[slice, Array]] = {}
+        for label in model.labels:
+            at = slice(label % step, model.shared(label).stop, step)
+            scales = model.subdomains.matrices.results[label].scale(model.norm)
+            self._sampled[label] = at, np.sqrt(step * scales[at])
+        self.sampled_rows = self._comm.allreduce(sum(len(w) for _, w in self._sampled.values()))
 
     def no_vectors(self) -> Vectors:
         """An empty basis. Not collective."""
@@ -120,11 +128,14 @@ class Projector:
             yield label, residual
 
     def sample(self, block: Block) -> Array:
-        """(m, b) some entries of a block, always the same ones."""
-        model = self._model
-        step = sum(model.shared(d).stop for d in model.subdomains.outlines) // _SAMPLED_ROWS + 1
-        rows = merged(self._comm, {d: stack[:, d % step :: step].T for d, stack in block.items()})
-        return np.concatenate([rows[label] for label in model.subdomains.outlines])
+        """(m, b) some entries of a block, always the same ones.
+
+        They are weighted, so that a column's length estimates its magnitude: the norm that it would
+        have if the finite element functions did not cancel.
+        """
+        rows = {d: (block[d][:, at] * weights).T for d, (at, weights) in self._sampled.items()}
+        rows = merged(self._comm, rows)
+        return np.concatenate([rows[label] for label in self._model.subdomains.outlines])
 
     def project(self, vectors: Vectors, block: Block, combinations: Array) -> Projected:
         """Replace the block `W` by `[V W] combinations`, and form the products of these vectors."""

@@ -21,7 +21,8 @@ lacks leaves less than this in the probe's residual with a probability of its sq
 SAFETY = 2.0
 """Both estimates are raised by this factor, for the scatter of the sketch."""
 
-_WITNESSES = 2
+_ROUNDING = EPS / 4
+"""Rounding a matrix changes a function's energy by about this times its squared magnitude."""
 
 _BATCH = 64
 """So many operators have their residuals sketched at once."""
@@ -39,6 +40,7 @@ class Verdict:
         loads: (loads, m + 1) the factors of the loads.
         fit: The solutions.
         norms: (m,) theirs in the product, Dirichlet values included.
+        cancellation: (m,) the squared ratios of their magnitudes to their norms.
     """
 
     weights: Weights
@@ -46,6 +48,7 @@ class Verdict:
     loads: Array
     fit: Fit
     norms: Array
+    cancellation: Array
 
     @property
     def residuals(self) -> Array:
@@ -54,14 +57,14 @@ class Verdict:
 
     def errors(self, amplification: Array | float) -> Array:
         """(m,) the relative errors, if they are so many times the residuals."""
-        bounds = SAFETY * amplification * self.residuals[:-1] + self.floor * self.norms
+        bounds = SAFETY * amplification * self.residuals[:-1] + self.floors * self.norms
         left = self.norms - bounds
         return np.divide(bounds, left, np.where(bounds > 0, np.inf, 0.0), where=left > 0)
 
     @property
-    def floor(self) -> float:
-        """The relative error that rounding the operator's entries causes in its weakest mode."""
-        return EPS / self.fit.stability
+    def floors(self) -> Array:
+        """(m,) the relative errors that rounding the operator causes in its weakest mode."""
+        return np.asarray(_ROUNDING * np.maximum(self.cancellation, 1) / self.fit.stability)
 
     def residual(self, column: int) -> Residual:
         """One of the residuals."""
@@ -87,7 +90,11 @@ def verdicts(
                 c, lift = fit.coefficients[:, :-1], 1 / scale[:-1]
                 squares = column_products(c, gram @ c) + 2 * lift * (with_lift.conj() @ c).real
                 squares += (lift * np.sqrt(abs(product @ loads.lift_squares))) ** 2
-                mine[weights] = Verdict(weights, scale, rhs, fit, np.sqrt(np.abs(squares)))
+                norms = np.sqrt(np.abs(squares))
+                cancellation = (
+                    space.magnitudes(c) / np.maximum(np.linalg.norm(c, axis=0), 1e-150)
+                ) ** 2
+                mine[weights] = Verdict(weights, scale, rhs, fit, norms, cancellation)
     found = merged(comm, mine)
     return {weights: found[weights] for weights in requests}
 
@@ -105,20 +112,18 @@ def amplifications(model: WaveModel, space: Space, given: Sequence[Verdict]) -> 
 
 
 def _amplification(span: Span, operator: Array, verdict: Verdict) -> Array:
-    """The largest ratio on the last few earlier spans whose errors the present solutions show."""
-    now, worst = verdict.residuals[:-1], 1 / verdict.fit.stability
-    ratios, counts = np.zeros((2, len(now)))
+    """The ratio on the latest earlier span whose error the present solution shows."""
+    now, ratios = verdict.residuals[:-1], np.full(len(verdict.norms), np.nan)
     backs = np.unique(np.geomspace(2, len(span.sizes), 10).round().astype(int))
     for size in (span.sizes[-back] for back in backs if back <= len(span.sizes)):
         (fit,) = span.fit([operator], [verdict.loads[:, :-1]], size)
         then = np.linalg.norm(fit.residuals, axis=0)
         change = np.linalg.norm(fit.coefficients - verdict.fit.coefficients[:, :-1], axis=0)
-        shows = (counts < _WITNESSES) & (then > 3 * now)
-        ratios[shows] = np.maximum(ratios[shows], change[shows] / then[shows])
-        counts += shows
-        if (counts[now > 0] == _WITNESSES).all():
+        shows = np.isnan(ratios) & (then > 3 * now)
+        ratios[shows] = change[shows] / then[shows]
+        if not np.isnan(ratios[now > 0]).any():
             break
-    return np.asarray(np.where(counts > 0, np.minimum(ratios, worst), worst))
+    return np.asarray(np.fmin(ratios, 1 / verdict.fit.stability))
 
 
 def _scales(sketches: Array, factors: Array) -> Array:

@@ -15,7 +15,7 @@ from lmor_fenicsx.runtime.records import record
 
 @record
 class Present:
-    """The ascending `numbers` of the vectors that are not zero on a subdomain, and their `stack`."""
+    """The ascending `numbers` of the vectors that a subdomain has, and their `stack`."""
 
     numbers: Array
     stack: Array
@@ -59,11 +59,11 @@ class Loads:
                 at_lift = images[:, free:] @ loads.lift.conj(), loads.lift @ outputs[free:]
                 found.append((loads.vectors.shape[1], *at_lift, real, np.isrealobj(outputs)))
         everywhere = [each for part in comm.allgather(found) for each in part]
-        terms, squares, values, real, real_outputs = zip(*everywhere, strict=True)
+        terms, squares, values, reals, real_outputs = zip(*everywhere, strict=True)
         self.lift_squares, self.lift_outputs = np.sum(squares, axis=0), np.sum(values, axis=0)
         self.lifted = slice(terms[0], terms[0] + len(self.lift_squares))
         self.count, self.outputs = self.lifted.stop + 1, len(self.lift_outputs)
-        self.are_real = all(real) and all(unit == 1 for _, unit in model.parts.parts)
+        self.are_real = all(reals) and all(unit == 1 for _, unit in model.parts.parts)
         self.outputs_are_real = all(real_outputs)
 
     def of(self, label: int) -> tuple[Array, Array]:

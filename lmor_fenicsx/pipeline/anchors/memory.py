@@ -15,7 +15,7 @@ _SHARE_OF_MACHINE = 1 / 4
 
 
 def room_for_anchors(context: Context) -> float:
-    """The bytes for each rank: a share of `Options.memory`, or else of the machine's. Collective."""
+    """The bytes for each rank: a share of `Options.memory`, or of the machine's. Collective."""
     if context.options.memory is not None:
         return _SHARE_OF_CAP * context.options.memory
     total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")

@@ -42,11 +42,11 @@ class WaveModel:
     """
 
     parts: RealParts
-    skeleton: Skeleton
-    norm: Weights
 
     def __init__(self, subdomains: Subdomains) -> None:
         self.subdomains, self.context = subdomains, subdomains.context
+        self.skeleton = Skeleton(subdomains.source.owners)
+        self.norm: Weights = ()
         self.room = room_for_anchors(self.context)
         self.parking = self.context.parking
         if self.context.options.memory is None:  # only a single anchor that is too large spills
@@ -92,9 +92,7 @@ class WaveModel:
         self.renew(self.analyses, "analysis", self._analyse)
         # Equal subdomains need different random vectors, or a probe would share their symmetry.
         self.renew(self.sketches, "sketch", partial(self._sketch, norm), lambda d: (norm, seed, d))
-        if not hasattr(self, "skeleton") or self.skeleton.topology is not self.subdomains.topology:
-            owners, earlier = self.subdomains.source.owners, getattr(self, "skeleton", None)
-            self.skeleton = Skeleton(self.subdomains.topology, owners, earlier)
+        self.skeleton.follow(self.subdomains.topology)
         self.norm = norm
         return all(self.sketches.summaries.values())
 

@@ -26,6 +26,8 @@ _MOST_LOADS = 7
 _EXACT_STEPS, _DAMPED_STEPS = 3, 8
 """After so many steps with an operator's own anchor, only round-off is left."""
 
+_BEYOND_FLOOR = 100
+
 type Batch = Mapping[Weights, Sequence[Request]]
 
 
@@ -74,12 +76,13 @@ class Search:
 
     def excess(self, verdict: Verdict, requests: Sequence[Request], tol: float) -> Array:
         """(m + 1,) each residual over the largest that would do; 0 where nothing can be gained."""
-        residuals = verdict.residuals
-        allowed = tol / (1 + tol) - verdict.floor, verdict.fit.stability * verdict.norms / SAFETY
-        goals = np.append(max(allowed[0], 0.0) * allowed[1], PROBE_RESIDUAL)
-        is_open = [request not in self.settled for request in requests]
-        goals = np.maximum(goals, 1e-12 * residuals + 1e-300)
-        return np.asarray(np.where([*is_open, any(is_open)], residuals / goals, 0.0))
+        residuals, room = verdict.residuals, tol / (1 + tol) - verdict.floors
+        # Where round-off alone exceeds `tol`, the aim is an error of about that size.
+        errors = np.where(room > 0, room, _BEYOND_FLOOR * verdict.floors) * verdict.norms
+        goals = np.append(errors * verdict.fit.stability / SAFETY, PROBE_RESIDUAL)
+        is_open = np.array([request not in self.settled for request in requests])
+        counts = [*is_open, (is_open & (room > 0)).any()]
+        return np.asarray(counts * residuals / np.maximum(goals, 1e-12 * residuals + 1e-300))
 
     def errors(
         self, verdict: Verdict, requests: Sequence[Request], amplification: Array, tol: float

@@ -36,24 +36,28 @@ class Skeleton:
     """A nested dissection of the subdomains. It is the same on all ranks.
 
     Attributes:
-        topology: As given.
         size: The number of shared unknowns.
         places: Where each subdomain's lie among them.
         nodes: Children come before their parents.
     """
 
-    def __init__(
-        self, topology: Topology, owners: Mapping[int, int], earlier: "Skeleton | None"
-    ) -> None:
+    def __init__(self, owners: Mapping[int, int]) -> None:
+        self._owners = owners
+        self._topology: Topology | None = None
+        self._layout: Layout | None = None
+        self.size, self.places, self.nodes = 0, dict[int, Array](), list[Node]()
+
+    def follow(self, topology: Topology) -> None:
+        """Take the present entities. The tree stays as long as the same ones exist."""
+        if topology is self._topology:
+            return
         groups = {label: outline.entities for label, outline in topology.outlines.items()}
-        sizes = topology.sizes | dict.fromkeys(zip(groups), 0)
-        self.topology = topology
-        self._layout: Layout = create_layout(groups, sizes, earlier._layout if earlier else None)
-        self.size, self.places = self._layout.size, self._layout.places
+        sizes, owners = topology.sizes | dict.fromkeys(zip(groups), 0), self._owners
+        self._topology, self._layout = None, create_layout(groups, sizes, self._layout)
+        self.size, self.places, self.nodes = self._layout.size, self._layout.places, []
         tree, (starts, widths, rows) = self._layout.tree, self._layout.fronts
         labels, position = list(tree.groups), np.empty(self.size, np.int32)
         below: dict[int, dict[int, Array]] = {}
-        self.nodes: list[Node] = []
         for f, (parent, element) in enumerate(zip(tree.parents, tree.elements, strict=True)):
             own, width = rows[starts[f] : starts[f + 1]], int(widths[f])
             position[own] = np.arange(len(own))
@@ -64,3 +68,4 @@ class Skeleton:
             owner = ranks.pop() if len(ranks) == 1 else None
             self.nodes.append(Node(label, children, one_front(own, width), shape, owner))
             below.setdefault(parent, {})[f] = own[width:] if label is None else self.places[label]
+        self._topology = topology

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from lmor_fenicsx.decomposition.block import Entity
 from lmor_fenicsx.estimation.bound import Bound
 from lmor_fenicsx.estimation.sketch import SAMPLES
 from lmor_fenicsx.parameters import Weights, moduli, product_alone
@@ -36,17 +37,14 @@ class AnchorSolver:
         model, subdomains = self._model, self._model.subdomains
         operators = [*training.plain, *(request.weights for request in requests)]
         has_phases = any(weights != moduli(weights) for weights in operators)
-        if not has_phases and self._method.is_energy(training, requests[0]):
+        positive = has_phases and all(each.positive for each in model.inspect())
+        if not positive and self._method.is_energy(training, requests[0]):
             return False
-        traits = model.inspect()
-        if not all(each.symmetric for each in traits):
-            return False
-        positive = has_phases and all(each.positive for each in traits)
-        if has_phases and not positive and self._method.is_energy(training, requests[0]):
+        if not all(each.symmetric and each.has_diagonal for each in model.inspect()):
             return False
         product = product_alone(requests[0].weights)
         wider = tuple(np.abs([product, *training.plain]).max(axis=0).tolist())
-        if getattr(model, "norm", None) != wider and model.measure_in(product):
+        if model.norm != wider and model.measure_in(product):
             return True
         # A seminorm is made definite by the operator's terms.
         return (
@@ -80,8 +78,8 @@ class AnchorSolver:
     def _current_search(self) -> Search:
         """That of the last call, unless the model has changed."""
         model, subdomains = self._model, self._model.subdomains
-        data = subdomains.loads.summaries, subdomains.outputs.summaries
-        state = subdomains.version, model.norm, *map(dict, data)
+        data = dict(subdomains.loads.summaries), dict(subdomains.outputs.summaries)
+        state = subdomains.version, model.norm, data
         if self._search is None or self._state != state:
             self._search, self._state = None, state
             with model.context.tally.phase("projection"):
@@ -97,8 +95,11 @@ class AnchorSolver:
         steps: Mapping[Weights, int],
     ) -> dict[Request, Answer]:
         space, loads, answers = search.space, search.space.loads, {}
-        labels = tuple(self._model.subdomains.outlines)
-        sizes, places, fields = {labels: space.span.size}, list(zip(labels)), space.fields()
+        subdomains, fields = self._model.subdomains, space.fields()
+        labels = tuple(subdomains.outlines)
+        places: list[Entity] = list(zip(labels))
+        # No function is local: all belong to the entity that every subdomain shares.
+        sizes = dict.fromkeys([*subdomains.topology.sizes, *places], 0) | {labels: space.span.size}
         measured = amplifications(self._model, space, verdicts)
         for verdict, amplification in zip(verdicts, measured, strict=True):
             requests, fit = batch[verdict.weights], verdict.fit
@@ -109,7 +110,7 @@ class AnchorSolver:
             for k, request in enumerate(requests):
                 is_real = loads.are_real and np.isrealobj(request.weights + request.load_weights)
                 error, resonant = float(errors[k]), errors[k] > tol and fit.stability < _RESONANT
-                floor = error if request in search.settled else verdict.floor
+                floor = error if request in search.settled else float(verdict.floors[k])
                 attempt = Attempt(
                     np.append(coefficients[k], 1),
                     Bound(float(np.sqrt(squares[k].sum())), squares[k], np.zeros(len(labels))),

@@ -21,7 +21,7 @@ from lmor_fenicsx.reduced.span import Span
 from lmor_fenicsx.runtime.collective import together
 
 _GROWTH = 30
-"""The orthonormal basis combines the vectors with terms up to this size. Its square costs accuracy."""
+"""The orthonormal basis combines the vectors with terms up to this. Its square costs accuracy."""
 
 _ORTHOGONALIZATIONS = 4
 _LEAST_NEW = 1e-2
@@ -30,7 +30,7 @@ _LEAST_NEW = 1e-2
 
 @dataclass(frozen=True)
 class Residual:
-    """That of a reduced solution: its operator's `weights`, and the factors of `loads` and basis."""
+    """That of a reduced solution, by its operator's `weights`, its `loads` and `coefficients`."""
 
     weights: Weights
     loads: Array
@@ -50,12 +50,12 @@ class Space:
         self.loads = projector.loads
         norm = model.parts.factors(model.norm)
         self.span = Span(norm, projector.load_sketches(), self.loads.outputs)
-        self._vectors, self._sampled = projector.no_vectors(), SampledRows()
+        self._vectors, self._sampled = projector.no_vectors(), SampledRows(projector.sampled_rows)
 
     def correct(
         self, residuals: Mapping[anchors.Anchor, Sequence[Residual]], measure: bool
     ) -> Array | None:
-        """Add each anchor's solutions for its residuals. Returns their norms if asked to measure."""
+        """Add each anchor's solutions for its residuals. Returns their norms if it measures."""
         model, tally = self._model, self._model.context.tally
         ends = np.cumsum([0, *map(len, residuals.values())]).tolist()
         columns = dict(zip(residuals, map(range, ends, ends[1:]), strict=True))
@@ -78,6 +78,11 @@ class Space:
                 lengths = self.span.lengths(self._projector.project(self._vectors, block, alone))
             self._append(block, self._sampled.independent(sample))
         return lengths
+
+    def magnitudes(self, coefficients: Array) -> Array:
+        """The norms that solutions would have if nothing cancelled, roughly. Not collective."""
+        entries = self._sampled.factor @ (self.span.transform @ coefficients)
+        return np.asarray(np.linalg.norm(entries, axis=0))
 
     def fields(self) -> "Fields":
         """What builds fields from coefficients in the present basis. Not collective."""

@@ -85,7 +85,7 @@ class SplitMethod:
         self._with_training(self._prepare, training, request)
 
     def is_energy(self, training: TrainingSets, request: Request) -> bool:
-        """Whether `prepare` will find the operator to be one. Its factors are kept for that."""
+        """False if `prepare` will find the operator to be none. The factors are kept for that."""
 
         def holds(training: TrainingSets, request: Request, _: bool) -> bool:
             return self._planner.plan(
@@ -94,8 +94,8 @@ class SplitMethod:
 
         try:
             return self._with_training(holds, training, request)
-        except LmorError:  # as where a subdomain resonates
-            return False
+        except LmorError:  # `prepare` raises it again
+            return True
 
     def _with_training[T](
         self,

@@ -25,7 +25,7 @@ class KeyedStage[Item, Result, Summary](Stage[Item, Result, Summary]):
         owners: Mapping[int, int],
         outlines: Mapping[int, Outline],
         summarize: Callable[[Result], Summary],
-        **storing: bool,
+        **storing: Any,
     ) -> None:
         super().__init__(context, name, subdomains, owners, summarize, **storing)
         self._table: KeyTable[Item] = KeyTable(context, outlines, ring=False)
