@@ -6,19 +6,21 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse
 from dolfinx import fem
+from harness import timed
 from peers import create_solver
 
 
 class Affine:
     """The terms assembled once on the free unknowns, and LDLᵀ by MUMPS at each parameter.
 
-    The Dirichlet values must be zero.
+    The Dirichlet values must be zero. `seconds` are those that MUMPS took in the last `solve`.
     """
 
     def __init__(self, a, L, product, bcs):
         self.a, self.L = a, L
         vectors = [fem.assemble_vector(fem.form(form)).array for _, form in L]
-        self.free = np.setdiff1d(np.arange(len(vectors[0])), bcs[0].dof_indices()[0])
+        fixed = np.concatenate([bc.dof_indices()[0] for bc in bcs])
+        self.free = np.setdiff1d(np.arange(len(vectors[0])), fixed)
         self.loads = np.array(vectors)[:, self.free].T
         self.terms = [self.assemble(form) for _, form in a]
         self.product = self.assemble(product)
@@ -40,13 +42,13 @@ class Affine:
             self.matrix.setValuesCSR(*csr)
             self.matrix.assemble()
         self.ksp.setOperators(self.matrix)
-        solutions = []
-        for point in points:
-            x, b = self.matrix.createVecs()
-            b.array[:] = self.loads @ thetas(self.L, point)
-            self.ksp.solve(b, x)
-            solutions.append(x.array.copy())
-        return solutions
+        loads = self.loads @ np.transpose([thetas(self.L, point) for point in points])
+        b = PETSc.Mat().createDense(loads.shape, comm=MPI.COMM_SELF).setUp()
+        b.getDenseArray()[:] = loads
+        b.assemble()
+        x = b.duplicate()
+        self.seconds = timed(self.ksp.matSolve, b, x)[1]
+        return list(x.getDenseArray().T.copy())
 
     def error(self, exact, other):
         """In the product, for vectors on the free unknowns."""

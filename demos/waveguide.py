@@ -1,6 +1,7 @@
 """A waveguide filter of two irises, one of which is edited through the boundary conditions.
 
 Writes each design's S-parameters as a Touchstone file, and a picture of them and of the fields.
+Each sweep is timed beside a direct solve at every frequency.
 
     ./run python demos/waveguide.py
     ./run python demos/waveguide.py --size 7 --slabs 4 --degree 1
@@ -16,6 +17,8 @@ import numpy as np
 import ufl
 from dolfinx import fem, geometry
 from matplotlib.figure import Figure
+from plain import clock
+from plain_sweep import DirectSweep
 
 import lmor_fenicsx as lmor
 from lmor_fenicsx import physics
@@ -41,6 +44,7 @@ ports = [physics.WavePort(data.tag(name), te10, CUTOFF) for name in ("port 1", "
 equation = physics.maxwell(V, (9e9, 11e9), unit=1e-3, facet_tags=data.facet_tags, ports=ports)
 problem = lmor.LocalizedProblem(**equation, subdomains=data.subdomains)
 
+frequencies = np.linspace(9e9, 11e9, 41)
 walls = physics.conductor(V, facets=data.facets("walls"))
 first = physics.conductor(V, facets=iris(data, 1, 9.0))
 designs = {
@@ -72,8 +76,14 @@ curves, *maps = figure.subplots(4, height_ratios=[3, 1, 1, 1])
 show(f"{V.dofmap.index_map.size_global:,} unknowns in {arguments.slabs} subdomains")
 
 for (name, bcs), axes in zip(designs.items(), maps, strict=True):
+    start = clock(comm)
     problem.bcs = bcs  # the edit
-    result = physics.s_parameters(problem, equation, np.linspace(9e9, 11e9, 41), tol=1e-3)
+    result = physics.s_parameters(problem, equation, frequencies, tol=1e-3)
+    seconds = clock(comm) - start
+    plain = DirectSweep(equation, bcs)
+    start = clock(comm)
+    difference = abs(physics.s_parameters(plain, equation, frequencies).s - result.s).max()
+    plain_seconds = clock(comm) - start
     result.write_touchstone(arguments.output / f"iris_{name}.s2p")
 
     passed, gigahertz = 20 * np.log10(abs(result.s[:, 1, 0])), result.frequencies / 1e9
@@ -84,6 +94,8 @@ for (name, bcs), axes in zip(designs.items(), maps, strict=True):
     show(f"{label}: S21 peaks with {passed[best]:.2f} dB at {gigahertz[best]:.2f} GHz")
     show(f"  {solution.size:,} reduced unknowns, estimated error at most {error:.1e}")
     show(f"  {work}")
+    show(f"  {seconds:.2f} s, and {plain_seconds:.2f} s by MUMPS at each frequency:")
+    show(f"  {plain_seconds / seconds:.1f} times as fast; S differs by at most {difference:.1e}")
 
     curves.plot(gigahertz, passed, label=label)
     image = axes.imshow(middle_plane(solution.function) / 1e3, extent=(0, length, 0, WIDTH), vmin=0)

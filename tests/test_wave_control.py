@@ -71,7 +71,7 @@ def test_the_thesis_example_before_and_after_its_edit():
             for solution, field in zip(solutions, exact, strict=True):
                 direct.check(solution, field, tol)
             if (geometry, tol) == (2, 1e-2):
-                assert 0 < solutions[0].work.trainings <= 20
+                assert 0 < solutions[0].work.assemblies <= 6
     assert counts(problem.solve(points[2], tol=1e-4)) == [0] * 5
 
 
@@ -129,9 +129,10 @@ def cavity(request):
 
 
 @pytest.mark.complex_build
-def test_closer_and_closer_to_a_resonance(cavity):
+@pytest.mark.parametrize("waves", ["anchors", "trained"])
+def test_closer_and_closer_to_a_resonance(cavity, waves):
     resonance = cavity.resonance(1, 1)
-    problem = cavity.problem((4, 4), 1, 40)
+    problem = cavity.problem((4, 4), 1, 40, waves=waves)
     for distance in (1e-1, 1e-3, 1e-5):
         solution = problem.solve({"k2": resonance * (1 + distance)}, tol=1e-3)
         cavity.check(solution, 1e-3)
@@ -140,8 +141,9 @@ def test_closer_and_closer_to_a_resonance(cavity):
 
 
 @pytest.mark.parametrize("tol", [1e-2, 1e-5])
-def test_an_exact_resonance_is_never_silent(cavity, tol):
-    problem = cavity.problem((4, 4), 1, 40)
+@pytest.mark.parametrize("waves", ["anchors", "trained"])
+def test_an_exact_resonance_is_never_silent(cavity, tol, waves):
+    problem = cavity.problem((4, 4), 1, 40, waves=waves)
     with (
         warnings.catch_warnings(),
         pytest.raises((lmor.LmorError, lmor.LmorWarning), match="reson"),
@@ -151,19 +153,25 @@ def test_an_exact_resonance_is_never_silent(cavity, tol):
     cavity.check(problem.solve({"k2": 5}, tol=tol), tol)
 
 
-@pytest.mark.parametrize("solver", ["dense", "sparse"])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"waves": "trained"}, {"local_solver": "sparse"}],
+    ids=["anchors", "dense", "sparse"],
+)
 @pytest.mark.parametrize("box", [(0.375, 0.375), (0.75, 0.375)], ids=["cell", "patch"])
-def test_a_local_resonance_at_a_training_value_does_no_harm(cavity, box, solver):
+def test_a_local_resonance_at_a_training_value_does_no_harm(cavity, box, options):
     k2 = cavity.resonance(*box)
     subdomains = tags(cavity.V.mesh, lambda x: x[0] // 0.375 + 3 * (x[1] // 0.375))
     for low in (k2 / 2, k2):
-        problem = cavity.problem(subdomains, low, k2, local_solver=solver)
+        problem = cavity.problem(subdomains, low, k2, **options)
         for value in {k2, (low + k2) / 2}:
             cavity.check(problem.solve({"k2": value}, tol=1e-3), 1e-3)
 
 
 @pytest.mark.parametrize(
-    "options", [{"training": "none"}, {"training_tol": 0.2}], ids=["default", "thesis"]
+    "options",
+    [{"training": "none", "waves": "trained"}, {"training_tol": 0.2}],
+    ids=["split", "thesis"],
 )
 def test_enrichment_repairs_poor_training(cavity, options):
     problem = cavity.problem((4, 4), 1, 120, training_set=2, **options)

@@ -143,10 +143,12 @@ def test_a_coplanar_waveguide_from_palace(shared_data):
     )  # it radiates
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_demo(mpirun, tmp_path):
     text = mpirun(2, DEMO, "--size", 11, "--slabs", 4, "--degree", 1, "--output", tmp_path)
     assert re.findall(r"assemblies=(\d+)", text) == ["4", "1", "1"]
+    differences = [float(each) for each in re.findall(r"S differs by at most (\S+)", text)]
+    assert len(differences) == 3 and max(differences) < 1e-3
     assert (tmp_path / "waveguide.png").stat().st_size > 10_000
     peaks = []
     for name in ("slot_9_mm", "slot_12_mm", "removed"):
