@@ -5,6 +5,7 @@ import itertools
 import sys
 import tracemalloc
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -17,7 +18,7 @@ from hypothesis import strategies as st
 import lmor_fenicsx as lmor
 from anchor_models import Membrane, band, dense, vector
 from lmor_fenicsx import physics, plot
-from lmor_fenicsx.pipeline.anchors import search, solver
+from lmor_fenicsx.pipeline.anchors import search
 from models import counts, disc
 from wave_models import BAND, Direct, at, guide
 
@@ -89,11 +90,14 @@ def test_the_probe_finds_a_weakly_driven_resonance_within_a_sweep(has_probe, mon
 
 
 @pytest.mark.parametrize("gap", [1e-3, 1e-6])
-@pytest.mark.parametrize("kind", ["terms", "one form", "a constant"])
-def test_a_weakly_driven_resonance_in_any_statement(kind, gap):
+@pytest.mark.parametrize("is_seminorm", [False, True])
+@pytest.mark.parametrize("kind", ["terms", "sign in the form", "one form", "a constant"])
+def test_a_weakly_driven_resonance_in_any_statement(kind, is_seminorm, gap):
     model, resonance = weakly_driven()
-    k = resonance * (1 + gap)
-    if kind != "terms":
+    k, model.product = resonance * (1 + gap), model.stiffness if is_seminorm else model.product
+    if kind == "sign in the form":
+        model.a[1] = lambda p: p["k"] ** 2, -model.mass
+    elif kind != "terms":
         square = (
             k**2
             if kind == "one form"
@@ -101,6 +105,51 @@ def test_a_weakly_driven_resonance_in_any_statement(kind, gap):
         )
         model.a = [(lambda p: 1, model.stiffness - square * model.mass)]
     model.check([model.problem().solve({"k": k})], 1e-3)
+
+
+def test_a_gradient_and_a_reduced_model_beside_a_weakly_driven_resonance():
+    model = Membrane()
+    model.source.interpolate(lambda x: np.exp(-30 * (x[0] - 0.2) ** 2) * (1 + 1e-4 * x[1]))
+    model.outputs = {"work": model.L}
+    point, problem = {"k": model.resonances()[2] * (1 + 1e-5)}, model.problem((2, 1))
+    (field,) = model.exact([point])
+    expected = 2 * point["k"] * field @ dense(model.mass) @ field
+    assert problem.gradient("work", "k", point) == pytest.approx(expected, rel=1e-3)
+    with pytest.warns(lmor.LmorWarning, match="reduced model's error"):
+        reduced = problem.reduced_model(point)
+    solution = SimpleNamespace(parameters=point, function=reduced.function(reduced.solve(point)))
+    assert reduced.errors == pytest.approx(model.errors([solution]), rel=0.01)
+
+
+@pytest.mark.parametrize("unit", [1e-14, 1.0, 1e11])
+@pytest.mark.parametrize("product", ["H1", "L2"])
+def test_round_off_is_judged_alike_in_any_units(unit, product):
+    model = Membrane()
+    model.a = [(lambda p, theta=theta: unit * theta(p), form) for theta, form in model.a]
+    model.product = model.mass if product == "L2" else model.product
+    problem = model.problem()
+    model.check(problem.sweep(band()), 1e-3)
+    with pytest.warns(lmor.LmorWarning, match="round-off alone"):
+        solution = problem.solve({"k": model.resonances()[1] * (1 + 1e-9)}, tol=1e-6)
+    assert model.errors([solution])[0] < solution.error < 1e-3
+
+
+def test_a_solution_that_a_seminorm_cannot_see_is_announced():
+    model = Membrane()
+    model.source.x.array[:], model.product = 0, model.stiffness
+    model.a[1] = lambda p: -1e-12 * p["k"] ** 2, model.mass
+    model.hold(lambda x: np.isclose(x[0], 0), 1.0)
+    with pytest.warns(lmor.LmorWarning, match="zero up to round-off"):
+        assert np.allclose(model.problem().solve({"k": 1}).function.x.array, 1)
+
+
+def test_anchors_are_refused_by_name_where_they_cannot_serve():
+    model = Membrane((12, 8))
+    v, u = model.mass.arguments()
+    model.a.append((lambda p: 1, ufl.inner(u.dx(0), v) * ufl.dx))
+    model.check([model.problem().solve({"k": 2})], 1e-3)
+    with pytest.raises(lmor.LmorError, match="equal their transposes"):
+        model.problem(waves="anchors").solve({"k": 2})
 
 
 def test_an_exact_resonance_spoils_no_other_frequency_of_its_sweep():
@@ -148,7 +197,7 @@ def test_loads_of_any_size(scale):
 @pytest.mark.skipif(np.isrealobj(default_scalar_type(0)), reason="the forms are complex")
 def test_complex_coefficients_and_values():
     model = Membrane()
-    u, v = model.mass.arguments()
+    v, u = model.mass.arguments()
     model.a[1] = model.a[1][0], (1 - 0.1j) * model.density * ufl.inner(u, v) * ufl.dx
     model.hold(lambda x: np.isclose(x[0], 0), 1 + 2j)
     solutions = model.problem().sweep(band())
@@ -159,8 +208,7 @@ def test_complex_coefficients_and_values():
 def test_a_span_that_overflows_is_split(monkeypatch):
     model = Membrane()
     whole = model.problem().sweep(band(1, 14, 40))[0].size
-    for module in (search, solver):
-        monkeypatch.setattr(module, "LARGEST_SPAN", whole // 3)
+    monkeypatch.setattr(search, "LARGEST_SPANS", (whole // 3,) * 2)
     solutions = model.problem().sweep(band(1, 14, 40))
     model.check(solutions, 1e-3)
     assert max(each.size for each in solutions) < 0.7 * whole

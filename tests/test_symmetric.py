@@ -110,7 +110,10 @@ def test_products_with_packs(length, vectors, count):
 
 
 def test_a_sample_takes_out_what_vectors_have_in_common():
-    rng, sampled = np.random.default_rng(0), SampledRows(200)
+    rng, sampled = (
+        np.random.default_rng(0),
+        SampledRows(weights := np.arange(400.0).reshape(2, 200)),
+    )
     known = random(rng, True, 2000, 6)
     for part in (known[:, :4], known[:, 4:]):
         sampled.append(part[::10])
@@ -118,4 +121,7 @@ def test_a_sample_takes_out_what_vectors_have_in_common():
     result = np.hstack([known, new]) @ sampled.independent(new[::10])
     together = np.hstack([known, result])
     assert np.linalg.cond(together / np.linalg.norm(together, axis=0)) < 2
-    assert np.allclose(sampled.factor.conj().T @ sampled.factor, known[::10].conj().T @ known[::10])
+    combinations = random(rng, True, 6, 4)
+    assert np.allclose(
+        sampled.squares(combinations), weights @ abs(known[::10] @ combinations) ** 2
+    )

@@ -24,6 +24,7 @@ class Traits:
         positive: Whether each is real, with no negative entry on its diagonal.
         complex_terms: The numbers of those that have imaginary entries.
         product_is_sum: Whether the product is the sum of the others.
+        traces: Each term's sum of its scales of round-off.
     """
 
     symmetric: bool
@@ -31,6 +32,7 @@ class Traits:
     positive: bool
     complex_terms: tuple[int, ...]
     product_is_sum: bool
+    traces: Array
 
 
 @record
@@ -61,9 +63,8 @@ def inspect(local: LocalMatrices) -> Inspection:
     rows = [np.arange(0)] * len(local.values)
     for q, values in terms.items():
         rows[q] = np.flatnonzero(np.logical_or.reduceat(values != 0, local.indptr[:-1])[:free])
-    traits = Traits(
-        bool(symmetric), bool(present.all()), bool(positive), complex_terms, bool(is_sum)
-    )
+    flags = bool(symmetric), bool(present.all()), bool(positive)
+    traits = Traits(*flags, complex_terms, bool(is_sum), local.scales.sum(axis=1))
     return Inspection(traits, tuple(each.astype(np.int32) for each in rows))
 
 
@@ -82,15 +83,24 @@ class RealParts:
     Attributes:
         parts: Each a term's number, with 1 for its real entries or `1j` for its imaginary ones.
         product_is_sum: If so the product has no part of its own, which saves a third of the work.
+        diagonal: Weights of the terms' scales, or (). They give one more part, a diagonal that
+            makes the product definite where it is only a seminorm.
     """
 
     parts: tuple[tuple[int, complex], ...]
     product_is_sum: bool
+    diagonal: Weights = ()
 
-    def factors(self, weights: Weights) -> Array:
+    @property
+    def count(self) -> int:
+        """The number of parts."""
+        return len(self.parts) + bool(self.diagonal)
+
+    def factors(self, weights: Weights, diagonal: float = 0.0) -> Array:
         """(parts,) the factors that give the combination of the terms with these weights."""
         shift = weights[-1] if self.product_is_sum else 0.0
-        return np.array([(weights[q] + shift) * unit for q, unit in self.parts], complex)
+        factors = [(weights[q] + shift) * unit for q, unit in self.parts]
+        return np.array([*factors, diagonal][: self.count], complex)
 
     def matrices(
         self, local: LocalMatrices, inspection: Inspection
@@ -101,11 +111,21 @@ class RealParts:
             if values is not None and (unit == 1 or values.dtype.kind == "c"):
                 entries = np.ascontiguousarray(values.real if unit == 1 else values.imag)
                 yield number, (local.indptr, local.indices, entries), inspection.rows[q]
+        if self.diagonal:
+            rows = np.arange(len(local.order) + 1, dtype=np.int32)
+            free = rows[: local.outline.interior + local.outline.shared]
+            yield len(self.parts), (rows, rows[:-1], local.scale(self.diagonal)), free
 
 
-def real_parts(traits: Collection[Traits], terms: int) -> RealParts:
-    """The parts of so many terms, the product among them, given all subdomains' traits."""
-    is_sum = all(each.product_is_sum for each in traits)
+def real_parts(traits: Collection[Traits], unknowns: int, is_seminorm: bool) -> RealParts:
+    """The parts, given all subdomains' traits."""
+    is_sum, traces = all(t.product_is_sum for t in traits), np.sum([t.traces for t in traits], 0)
     imaginary = sorted({q for each in traits for q in each.complex_terms})
-    parts = [*((q, 1.0) for q in range(terms - is_sum)), *((q, 1j) for q in imaginary)]
-    return RealParts(tuple(parts), is_sum)
+    parts = [*((q, 1.0) for q in range(len(traces) - is_sum)), *((q, 1j) for q in imaginary)]
+    diagonal: Weights = ()
+    if is_seminorm:
+        # It weighs about as much as the lowest modes do. Rounded, it outlasts small edits.
+        shares = np.array([(traces[-1] or 1.0) / (traces[:-1].sum() or 1.0), 1.0]) / (unknowns + 1)
+        of_terms, of_product = (4.0 ** np.floor(np.log2(shares) / 2)).tolist()
+        diagonal = (*[of_terms] * (len(traces) - 1), of_product)
+    return RealParts(tuple(parts), is_sum, diagonal)

@@ -8,6 +8,7 @@ and `N z` has the covariance `N`. The factor is not needed afterwards.
 import numpy as np
 
 from lmor_fenicsx.decomposition.local_system import LocalMatrices
+from lmor_fenicsx.decomposition.substructure import with_diagonal
 from lmor_fenicsx.linalg.dense import EPS, Array, times
 from lmor_fenicsx.linalg.multifrontal import Analysis
 from lmor_fenicsx.linalg.packs import packed, unpack
@@ -17,7 +18,7 @@ from lmor_fenicsx.linalg.symmetric import (
     eliminate_sum,
     one_front,
 )
-from lmor_fenicsx.parameters import Weights
+from lmor_fenicsx.parameters import Weights, term_alone
 from lmor_fenicsx.runtime.records import record
 
 SAMPLES = 8
@@ -43,10 +44,13 @@ class Sketch:
 
 
 def create_sketch(
-    local: LocalMatrices, analysis: Analysis, norm: Weights, rng: np.random.Generator
+    local: LocalMatrices, analysis: Analysis, diagonal: Weights, rng: np.random.Generator
 ) -> Sketch:
-    """Draw the vectors, for the real combination `norm` of the terms."""
+    """Draw the vectors. `N` is the product, plus the scales of any weights `diagonal`."""
+    norm = term_alone(len(local.values) - 1, len(local.values))
     interior, shared, matrix = local.outline.interior, local.outline.shared, local.matrix(norm)
+    if diagonal:
+        matrix = with_diagonal(matrix, local.scale(diagonal))
     free, size = interior + shared, len(local.order)
     unusable = Sketch(None, np.zeros(0), np.zeros(0))
     try:

@@ -13,15 +13,21 @@ _SEEN = 1e-9
 
 
 class SampledRows:
-    """Knows a sample `S` of so many rows of k vectors `V`, by an orthonormal basis `B = S C`.
+    """Knows a sample `S` of the rows of k vectors `V`, by an orthonormal basis `B = S C`.
 
-    Attributes:
-        factor: (rank, k) `Bᴴ S`, which gives combinations of `V` the same lengths as `S` does.
+    Args:
+        weights: (norms, rows) of the squared entries in each of some norms.
     """
 
-    def __init__(self, rows: int) -> None:
-        self._basis = np.zeros((rows, 0), complex)
-        self._coefficients, self.factor = np.zeros((2, 0, 0), complex)
+    def __init__(self, weights: Array) -> None:
+        self._weights, self._basis = weights, np.zeros((weights.shape[1], 0), complex)
+        self._coefficients, self._factor = np.zeros((2, 0, 0), complex)
+        self._grams = np.zeros((len(weights), 0, 0), complex)
+
+    def squares(self, combinations: Array) -> Array:
+        """(norms, m) the squared norms of the samples of some combinations (k, m) of `V`."""
+        values = self._factor @ combinations
+        return np.asarray(np.abs((values.conj() * (self._grams @ values)).sum(axis=1)))
 
     def independent(self, sample: Array) -> Array:
         """(k + b, b) combinations of `[V W]` that are orthonormal in a sample (rows, b) of `W`."""
@@ -33,8 +39,13 @@ class SampledRows:
         known = np.pad(self._coefficients, [(0, sample.shape[1]), (0, 0)])
         self._coefficients = np.hstack([known, combinations[:, seen]])
         self._basis = np.hstack([self._basis, basis[:, seen]])
-        known = np.pad(self.factor, [(0, seen.sum()), (0, 0)])
-        self.factor = np.hstack([known, self._in_basis(sample)])
+        old = len(self._factor)
+        self._grams = np.pad(self._grams, [(0, 0), *[(0, seen.sum())] * 2])
+        for gram, weights in zip(self._grams, self._weights, strict=True):
+            gram[:, old:] = self._in_basis(weights[:, None] * basis[:, seen])
+            gram[old:] = adjoint(gram[:, old:])
+        known = np.pad(self._factor, [(0, seen.sum()), (0, 0)])
+        self._factor = np.hstack([known, self._in_basis(sample)])
 
     def _in_basis(self, sample: Array) -> Array:
         return np.asarray(adjoint(adjoint(sample) @ self._basis))
@@ -42,7 +53,7 @@ class SampledRows:
     def _split(self, sample: Array) -> tuple[Array, Array, Array]:
         lengths, count = np.linalg.norm(sample, axis=0), sample.shape[1]
         scales = 1 / np.where(lengths > 0, lengths, 1)
-        rest, h = sample * scales, np.zeros((len(self.factor), count), complex)
+        rest, h = sample * scales, np.zeros((len(self._factor), count), complex)
         for _ in range(2):
             h += (step := self._in_basis(rest))
             rest = rest - self._basis @ step

@@ -92,7 +92,7 @@ class Scattering:
 def s_parameters(
     problem: Any, equation: Equation, frequencies: Iterable[float], *, tol: float = 1e-3
 ) -> Scattering:
-    """Drive each port at each frequency, in one sweep on one set of local bases. Collective.
+    """Drive each port at each frequency, in one sweep. Collective.
 
     `S_ij + δ_ij` is the sum of port i's outputs, each times its weight in `Equation.wave_weights`,
     when port j is driven. No field is built.

@@ -5,6 +5,7 @@ from dataclasses import replace
 from lmor_fenicsx.decomposition.block import BlockSource, MatrixSource
 from lmor_fenicsx.options import with_default_method
 from lmor_fenicsx.parameters import term_alone
+from lmor_fenicsx.pipeline.anchors.solver import AnchorSolver
 from lmor_fenicsx.pipeline.loop import Request, Solver, TrainingSets
 from lmor_fenicsx.pipeline.split.method import SplitMethod
 from lmor_fenicsx.pipeline.split.sensitivities import Pair, Solved
@@ -25,6 +26,7 @@ class Adjoints:
         solver: The problem's.
         source: The solver's.
         has_product: Whether errors are measured in one.
+        anchored: The problem's solver for waves, which goes first where it applies.
 
     Attributes:
         method: The default method.
@@ -32,9 +34,14 @@ class Adjoints:
     """
 
     def __init__(
-        self, context: Context, solver: Solver, source: BlockSource, has_product: bool
+        self,
+        context: Context,
+        solver: Solver,
+        source: BlockSource,
+        has_product: bool,
+        anchored: AnchorSolver | None,
     ) -> None:
-        self._has_product = has_product
+        self._has_product, self._anchored = has_product, anchored
         self._transposed: tuple[Solver, SplitMethod] | None = None
         self._beside: Solver | None = None
         if isinstance(solver.method, SplitMethod):
@@ -63,6 +70,8 @@ class Adjoints:
         primal = replace(request, load_weights=request.load_weights + (0.0,) * outputs)
         with self.context.call():
             solver.begin([request], tol)
+            if self._anchored and self._anchored.takes(training, [request]):
+                return self._anchored.pair(request, output, outputs, tol)
             hermitian = all(o.is_hermitian(request.weights) for o in subdomains.outlines.values())
             if hermitian or _is_real_and_symmetric(subdomains, output):
                 requests = primal, request.dual(output, outputs)

@@ -91,6 +91,7 @@ class Answer:
         indicators: The relative error, shared out over the places of the bound.
         field: Builds the field; collective. The default method's takes some subdomains' labels, if
             it may be zero elsewhere, and keywords for the source's builder.
+        values: For an answer by anchors, gives the field's values on one of this rank's subdomains.
     """
 
     attempt: Attempt
@@ -98,6 +99,7 @@ class Answer:
     sizes: Mapping[Entity, int]
     indicators: Mapping[Entity, float]
     field: Callable[..., Any]
+    values: Callable[[int], Array] | None = None
 
 
 class Method(Protocol):

@@ -197,6 +197,11 @@ class ReducedProblem[Field](ABC):
         with self._diagnosed(), adjoints.context.call():
             errors = made_for(adjoints.solver(solver), training, requests, float(tol))
             projection = Projection(adjoints.method)
+            if (anchored := self._anchored) and anchored.takes(training, requests):
+                # Trained spaces cannot tell by themselves whether they lack a resonant mode.
+                errors = list(
+                    map(max, errors, anchored.errors_of_local_spaces(requests, float(tol)))
+                )
         self._warn(missed_points(points, errors, tol))
         declared = Declared(
             self._parameters,
@@ -244,13 +249,13 @@ class ReducedProblem[Field](ABC):
             return Solver(context, PatchMethod(context, source, has_product))
         method = SplitMethod(context, source, has_product)
         if has_product and context.options.waves == "anchors":
-            self._anchored = AnchorSolver(method)
+            self._anchored = AnchorSolver(method, insist=self.options.waves == "anchors")
         return Solver(context, method)
 
     def _adjoints(self, solver: Solver) -> Adjoints:
         if self._made_adjoints is None:
             self._made_adjoints = Adjoints(
-                self._context, solver, self._block_source, self._has_product
+                self._context, solver, self._block_source, self._has_product, self._anchored
             )
         return self._made_adjoints
 
@@ -286,8 +291,8 @@ class ReducedProblem[Field](ABC):
             names = self._output_names
             limits = {output_number(n, names, "`output_tol`"): e for n, e in allowed.items()}
             solver.begin(requests, float(tol))
-            if self._anchored is not None and self._anchored.takes(training, requests):
-                answers = self._anchored.solve(requests, float(tol), limits)
+            if (anchored := self._anchored) and anchored.takes(training, requests):
+                answers = anchored.solve(requests, float(tol), limits)
             else:
                 answers = solver.solve(training, requests, float(tol), limits)
         work = context.tally.work()

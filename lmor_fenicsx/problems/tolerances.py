@@ -60,7 +60,8 @@ def missed_points(points: Sequence[Parameters], errors: list[float], tol: float)
         return []
     return [
         f"The reduced model's error at {points[errors.index(worst)]} is {worst:.1e}, above tol = "
-        f"{tol:g}. Raise `tol`, or pass parameters that are closer together."
+        f"{tol:g}. Raise `tol`, or pass parameters that are closer together; beside a resonance, "
+        "lower `tol`."
     ]
 
 
@@ -71,8 +72,8 @@ def shortfalls(point: Parameters, answer: Answer, tol: float, options: Options) 
     if accuracy.resonant:
         messages.append(
             f"The problem is at a resonance{at}: its inf-sup constant is "
-            f"{answer.attempt.inf_sup:.1e}, which cannot be told from zero. Add losses, change "
-            "the frequency, or lower `tol`."
+            f"{answer.attempt.inf_sup:.1e}, which cannot be told from zero. Add losses, or change "
+            "the frequency."
         )
     if accuracy.vanishing:
         messages.append(

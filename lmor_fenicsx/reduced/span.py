@@ -11,10 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg.blas import dznrm2 as nrm2
 
 from lmor_fenicsx.linalg.dense import EPS, Array, adjoint
 
-_INVERSE_ITERATIONS = 3
+_INVERSE_ITERATIONS = 2
 
 
 @dataclass(frozen=True)
@@ -40,11 +41,13 @@ class Fit:
         coefficients: (k, m) in the basis `Q`.
         residuals: (tests, m) the sketches of their residuals.
         stability: The reduced inf-sup constant in `N`.
+        weakest: (k,) a mode of the norm 1 that attains it.
     """
 
     coefficients: Array
     residuals: Array
     stability: float
+    weakest: Array
 
 
 class Span:
@@ -139,12 +142,15 @@ class Span:
             _solve(np.tensordot(factors, parts, 1), adjoint(rhs) @ own)
             for factors, own in zip(operators, loads, strict=True)
         ]
-        coefficients = [np.pad(c, [(0, self.size - k), (0, 0)]) for c, _ in solved]
+        coefficients = [np.pad(c, [(0, self.size - k), (0, 0)]) for c, _, _ in solved]
         weighted = np.hstack(list(map(np.kron, (f[:, None] for f in operators), coefficients)))
         residuals = self.load_sketches @ np.hstack(loads)
         residuals -= self.sketches.reshape(len(residuals), len(weighted)) @ weighted
         each = np.hsplit(residuals, np.cumsum([own.shape[1] for own in loads])[:-1])
-        return list(map(Fit, coefficients, each, (stability for _, stability in solved)))
+        return [
+            Fit(c, r, stability, weakest)
+            for c, r, (_, stability, weakest) in zip(coefficients, each, solved, strict=True)
+        ]
 
     def _flat_sketches(self) -> Array:
         return self.sketches.reshape(len(self.sketches) * len(self.norm), self.size)
@@ -154,10 +160,10 @@ def _adjoints(matrices: Array) -> Array:
     return matrices.conj().swapaxes(1, 2)
 
 
-def _solve(matrix: Array, rhs: Array) -> tuple[Array, float]:
-    """The solutions, and the least singular value from above, by inverse iteration."""
+def _solve(matrix: Array, rhs: Array) -> tuple[Array, float, Array]:
+    """The solutions; and the least singular value, from above, with its vector."""
     if not len(matrix):
-        return rhs, 1.0
+        return rhs, 1.0, np.zeros(0)
     getrf, getrs = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (matrix,))
     factor, pivots, _ = getrf(matrix)
     singular = np.flatnonzero(factor.diagonal() == 0)
@@ -165,6 +171,6 @@ def _solve(matrix: Array, rhs: Array) -> tuple[Array, float]:
     start = np.cos(np.arange(len(matrix)) ** 2.0)
     solutions = getrs(factor, pivots, np.column_stack([rhs, start]))[0]
     vector = solutions[:, -1]
-    for step in range(1, 2 * _INVERSE_ITERATIONS):
-        vector = getrs(factor, pivots, vector / np.linalg.norm(vector), trans=2 * (step % 2))[0]
-    return solutions[:, :-1], float(1 / np.linalg.norm(vector))
+    for step in range(1, 2 * _INVERSE_ITERATIONS + 1):
+        vector = getrs(factor, pivots, vector / nrm2(vector), trans=2 * (step % 2))[0]
+    return solutions[:, :-1], float(1 / nrm2(vector)), vector / nrm2(vector)

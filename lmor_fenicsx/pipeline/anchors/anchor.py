@@ -200,7 +200,7 @@ def steps_worth_an_anchor(model: WaveModel) -> float:
 
     The costs of an entry and of an unknown are measured ones, in products of dense elimination.
     """
-    context, unknowns = model.context, sum(model.shared(d).stop for d in model.subdomains.outlines)
+    context, unknowns = model.context, model.unknowns
     own = [analysis.fronts for analysis in model.analyses.results.values()]
     own += [node.front for node in model.skeleton.nodes if context.comm.rank == 0]
     products, entries = summed(context.comm, sum(map(_costs, own), np.zeros(2)))

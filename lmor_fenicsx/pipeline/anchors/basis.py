@@ -68,7 +68,8 @@ class Projector:
 
     Attributes:
         loads: The model's.
-        sampled_rows: The height of a `sample`.
+        sample_weights: (terms, m) turn the squares of a `sample` into an estimate of each term's
+            squared magnitude: its energy if the finite element functions did not cancel.
     """
 
     def __init__(self, model: WaveModel) -> None:
@@ -79,13 +80,20 @@ class Projector:
             totals[model.skeleton.places[label]] += sketch.diagonal
             counts[model.skeleton.places[label]] += 1
         self._totals, self._counts = summed(self._comm, np.array([totals, counts]))
-        step = sum(model.shared(d).stop for d in model.subdomains.outlines) // _SAMPLED_ROWS + 1
+        step, terms = model.unknowns // _SAMPLED_ROWS + 1, len(model.product)
         self._sampled: dict[int, tuple[slice, Array]] = {}
+        ratios = {}
         for label in model.labels:
-            at = slice(label % step, model.shared(label).stop, step)
-            scales = model.subdomains.matrices.results[label].scale(model.norm)
-            self._sampled[label] = at, np.sqrt(step * scales[at])
-        self.sampled_rows = self._comm.allreduce(sum(len(w) for _, w in self._sampled.values()))
+            local, at = (
+                model.subdomains.matrices.results[label],
+                slice(label % step, model.shared(label).stop, step),
+            )
+            scales = (local.scales[-1] + local.scale(model.parts.diagonal or (0.0,) * terms))[at]
+            self._sampled[label], ratios[label] = (
+                (at, np.sqrt(scales)),
+                (step * local.scales[:, at] / scales).T,
+            )
+        self.sample_weights = self._joined(ratios).T
 
     def no_vectors(self) -> Vectors:
         """An empty basis. Not collective."""
@@ -128,19 +136,14 @@ class Projector:
             yield label, residual
 
     def sample(self, block: Block) -> Array:
-        """(m, b) some entries of a block, always the same ones.
-
-        They are weighted, so that a column's length estimates its magnitude: the norm that it would
-        have if the finite element functions did not cancel.
-        """
-        rows = {d: (block[d][:, at] * weights).T for d, (at, weights) in self._sampled.items()}
-        rows = merged(self._comm, rows)
-        return np.concatenate([rows[label] for label in self._model.subdomains.outlines])
+        """(m, b) some entries of a block, always the same ones, scaled as in the norm."""
+        chosen = self._sampled.items()
+        return self._joined({d: (block[d][:, at] * scales).T for d, (at, scales) in chosen})
 
     def project(self, vectors: Vectors, block: Block, combinations: Array) -> Projected:
         """Replace the block `W` by `[V W] combinations`, and form the products of these vectors."""
         model, count, padded = self._model, combinations.shape[1], packs.padded(combinations)
-        shape = len(model.parts.parts), padded.shape[1]
+        shape = model.parts.count, padded.shape[1]
         boundaries = self._on_skeleton(vectors, block, combinations)
         products = np.zeros((vectors.size + count, *shape), complex)
         functionals = np.zeros((self.loads.count + self.loads.outputs, shape[1]), complex)
@@ -180,7 +183,7 @@ class Projector:
         """Each part times the packs: against the stacks, the interior's tests, and where shared."""
         shared, shape = (
             self._model.shared(label),
-            (len(self._model.parts.parts), len(x) * packs.WIDTH),
+            (self._model.parts.count, len(x) * packs.WIDTH),
         )
         heights = sum(map(len, stacks)), SAMPLES, shared.stop - shared.start
         products, tested, on_boundary = (np.zeros((height, *shape), complex) for height in heights)
@@ -219,5 +222,9 @@ class Projector:
             shares = model.sketches.results[label].diagonal / self._totals[places]
             tests = self._tests(label)[:, model.shared(label)].conj() * shares
             sketches[label] = own + np.tensordot(tests, skeleton[places], 1)
-        sketches = merged(self._comm, sketches)
-        return np.concatenate([sketches[label] for label in model.subdomains.outlines])
+        return self._joined(sketches)
+
+    def _joined(self, own: Mapping[int, Array]) -> Array:
+        """All subdomains' arrays, one below the other."""
+        found = merged(self._comm, own)
+        return np.concatenate([found[label] for label in self._model.subdomains.outlines])

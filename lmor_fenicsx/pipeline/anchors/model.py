@@ -1,7 +1,6 @@
 """What all anchors share: each subdomain's parts, order of elimination and random vectors."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from lmor_fenicsx.estimation.sketch import Sketch, create_sketch
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.linalg.multifrontal import Analysis, analyse
 from lmor_fenicsx.linalg.packs import zero_packs
-from lmor_fenicsx.parameters import Weights, product_alone
+from lmor_fenicsx.parameters import Weights, term_alone
 from lmor_fenicsx.pipeline.anchors.memory import room_for_anchors
 from lmor_fenicsx.pipeline.anchors.skeleton import Skeleton
 from lmor_fenicsx.pipeline.split.subdomains import Subdomains
@@ -36,17 +35,22 @@ class WaveModel:
         inspections: By subdomain.
         analyses: By subdomain.
         sketches: By subdomain.
-        parts: As of the last `inspect`.
-        skeleton: As of the last `measure_in`.
-        norm: Likewise, the weights of the norm in which residuals and errors are measured.
+        skeleton: As of the last `prepare`, like the attributes below.
+        parts: The real matrices of which the operator is made.
+        product: The weights that select the product.
+        norm: The factors of the parts in the norm `N`, in which residuals and errors are measured.
+        unknowns: The free ones, summed over the subdomains.
     """
 
     parts: RealParts
+    product: Weights
+    norm: Array
+    unknowns: int
 
     def __init__(self, subdomains: Subdomains) -> None:
         self.subdomains, self.context = subdomains, subdomains.context
         self.skeleton = Skeleton(subdomains.source.owners)
-        self.norm: Weights = ()
+        self._is_seminorm = False
         self.room = room_for_anchors(self.context)
         self.parking = self.context.parking
         if self.context.options.memory is None:  # only a single anchor that is too large spills
@@ -82,24 +86,33 @@ class WaveModel:
         """The traits of all subdomains' terms."""
         matrices = self.subdomains.matrices.results
         self.renew(self.inspections, "inspection", lambda label: inspect(matrices[label]))
-        traits = list(self.inspections.summaries.values())
-        self.parts = real_parts(traits, len(next(iter(self.subdomains.outlines.values())).terms))
-        return traits
+        return list(self.inspections.summaries.values())
 
-    def measure_in(self, norm: Weights) -> bool:
-        """Prepare for a norm. Returns whether it is definite on every subdomain, as it must be."""
-        seed = self.context.options.seed
+    def prepare(self) -> bool:
+        """Bring all up to date. Returns False unless the product is at least a seminorm."""
+        subdomains, traits, seed = self.subdomains, self.inspect(), self.context.options.seed
+        self.product = term_alone(len(traits[0].traces) - 1, len(traits[0].traces))
+        self.unknowns = sum(self.shared(label).stop for label in subdomains.outlines)
+        self.skeleton.follow(subdomains.topology)
         self.renew(self.analyses, "analysis", self._analyse)
-        # Equal subdomains need different random vectors, or a probe would share their symmetry.
-        self.renew(self.sketches, "sketch", partial(self._sketch, norm), lambda d: (norm, seed, d))
-        self.skeleton.follow(self.subdomains.topology)
-        self.norm = norm
-        return all(self.sketches.summaries.values())
+        for is_seminorm in [True] if self._is_seminorm else [False, True]:
+            if is_seminorm and subdomains.not_a_product(self.product) is not None:
+                break
+            self.parts = real_parts(traits, self.unknowns, is_seminorm)
+            self.norm = self.parts.factors(self.product, diagonal=1.0)
+            # Equal subdomains need different random vectors, or a probe would share their symmetry.
+            self.renew(
+                self.sketches, "sketch", self._sketch, lambda d: (self.parts.diagonal, seed, d)
+            )
+            if all(self.sketches.summaries.values()):
+                self._is_seminorm = is_seminorm
+                return True
+        return False
 
-    @property
-    def product(self) -> Weights:
-        """The weights that select the product."""
-        return product_alone(self.norm)
+    def size_of(self, weights: Weights) -> float:
+        """The size of an operator's entries over that of the product's. Not collective."""
+        traces = np.sum([each.traces for each in self.inspections.summaries.values()], axis=0)
+        return float(np.abs(weights) @ traces / (traces[-1] or 1.0))
 
     @property
     def labels(self) -> list[int]:
@@ -133,7 +146,7 @@ class WaveModel:
         pattern = local.matrix((0.0,) * len(local.values))
         return analyse(pattern, local.outline.interior, local.outline.shared)
 
-    def _sketch(self, norm: Weights, label: int) -> Sketch:
+    def _sketch(self, label: int) -> Sketch:
         rng = np.random.default_rng([self.context.options.seed, label % 2**32])
         local = self.subdomains.matrices.results[label]
-        return create_sketch(local, self.analyses.results[label], norm, rng)
+        return create_sketch(local, self.analyses.results[label], self.parts.diagonal, rng)

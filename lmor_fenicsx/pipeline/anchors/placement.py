@@ -15,8 +15,8 @@ MOST_ANCHORS = 24
 
 _FEWEST_STEPS = 3
 
-_DAMPING = 1e-6j
-"""Where elimination breaks down at an operator, this multiple of the norm is added to it."""
+_DAMPING = 1e-7j
+"""Where elimination breaks down, the product is added to the operator at this relative size."""
 
 _THRIFT = 4
 """An anchor that must take another's place waits so many times as long."""
@@ -73,7 +73,7 @@ class Anchors:
     def damp(self, weights: Weights) -> Anchor:
         """Replace the anchor at this operator by one that is slightly damped."""
         self._anchors.pop(weights, None)
-        damped = tuple(w + _DAMPING * n for w, n in zip(weights, self._model.norm, strict=True))
+        damped = (*weights[:-1], _DAMPING * self._model.size_of(weights))
         anchor = Anchor(self._model, damped)
         if not anchor.update():
             raise LmorError(

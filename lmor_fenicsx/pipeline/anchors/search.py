@@ -14,8 +14,8 @@ from lmor_fenicsx.pipeline.anchors.space import Space
 from lmor_fenicsx.pipeline.loop import Request
 from lmor_fenicsx.runtime.stage import logger
 
-LARGEST_SPAN = 400
-"""Beyond so many vectors, the dense work makes two smaller spans cheaper than one."""
+LARGEST_SPANS = 100, 400
+"""In small and in large models. Beyond that, the dense work makes two spans cheaper than one."""
 
 _SAMPLE = 32
 """A step looks at so many of the operators that are not yet good."""
@@ -27,6 +27,7 @@ _EXACT_STEPS, _DAMPED_STEPS = 3, 8
 """After so many steps with an operator's own anchor, only round-off is left."""
 
 _BEYOND_FLOOR = 100
+"""Where round-off alone exceeds `tol`, the aim is a cautious estimate of so many times that."""
 
 type Batch = Mapping[Weights, Sequence[Request]]
 
@@ -36,6 +37,7 @@ class Search:
 
     Attributes:
         space: As given.
+        largest_span: The size at which the search gives the space up.
         settled: The requests that round-off keeps from the cautious estimate's goal, each with the
             measured ratio of error and residual. It is infinite where there is no such measure.
     """
@@ -43,6 +45,7 @@ class Search:
     def __init__(self, model: WaveModel, anchors: Anchors, space: Space) -> None:
         self._model, self._anchors, self.space = model, anchors, space
         self.settled: dict[Request, float] = {}
+        self.largest_span = int(np.clip(2 * model.unknowns**0.5, *LARGEST_SPANS))
         anchors.begin()
 
     def run(
@@ -63,7 +66,7 @@ class Search:
             bad = {
                 w: each.max() for w, each in excess.items() if each.max() > 1 and steps[w] < most
             }
-            is_full = self.space.span.size >= LARGEST_SPAN and len(batch) > 1
+            is_full = self.space.span.size >= self.largest_span and len(batch) > 1
             if len(chosen) == len(batch):
                 if not bad or is_full:
                     return {w: each for w, each in found.items() if w not in bad}, list(bad)
@@ -77,7 +80,6 @@ class Search:
     def excess(self, verdict: Verdict, requests: Sequence[Request], tol: float) -> Array:
         """(m + 1,) each residual over the largest that would do; 0 where nothing can be gained."""
         residuals, room = verdict.residuals, tol / (1 + tol) - verdict.floors
-        # Where round-off alone exceeds `tol`, the aim is an error of about that size.
         errors = np.where(room > 0, room, _BEYOND_FLOOR * verdict.floors) * verdict.norms
         goals = np.append(errors * verdict.fit.stability / SAFETY, PROBE_RESIDUAL)
         is_open = np.array([request not in self.settled for request in requests])
@@ -94,7 +96,7 @@ class Search:
             if request in self.settled:
                 factors[k] = worst if np.isinf(self.settled[request]) else self.settled[request]
         # While the probe is not resolved, a resonance may be missing, and nothing is known.
-        return np.maximum(verdict.errors(factors), np.inf if excess[-1] > 1 else 0.0)
+        return np.maximum(verdict.errors(factors, tol), np.inf if excess[-1] > 1 else 0.0)
 
     def _step(
         self,
@@ -122,7 +124,7 @@ class Search:
             if assigned[weights].weights != weights:
                 if own_steps[weights] >= _DAMPED_STEPS:
                     self.settled |= dict.fromkeys(batch[weights], np.inf)
-            elif found[weights].errors(ratio).max() <= tol:
+            elif found[weights].errors(ratio, tol).max() <= tol:
                 self.settled |= dict.fromkeys(batch[weights], ratio)
             else:
                 self._anchors.damp(weights)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -48,9 +49,8 @@ class Space:
         self._model = model
         self._projector = projector = Projector(model)
         self.loads = projector.loads
-        norm = model.parts.factors(model.norm)
-        self.span = Span(norm, projector.load_sketches(), self.loads.outputs)
-        self._vectors, self._sampled = projector.no_vectors(), SampledRows(projector.sampled_rows)
+        self.span = Span(model.norm, projector.load_sketches(), self.loads.outputs)
+        self._vectors, self._sampled = projector.no_vectors(), SampledRows(projector.sample_weights)
 
     def correct(
         self, residuals: Mapping[anchors.Anchor, Sequence[Residual]], measure: bool
@@ -79,10 +79,9 @@ class Space:
             self._append(block, self._sampled.independent(sample))
         return lengths
 
-    def magnitudes(self, coefficients: Array) -> Array:
-        """The norms that solutions would have if nothing cancelled, roughly. Not collective."""
-        entries = self._sampled.factor @ (self.span.transform @ coefficients)
-        return np.asarray(np.linalg.norm(entries, axis=0))
+    def squared_magnitudes(self, coefficients: Array) -> Array:
+        """(terms, m) the terms' energies if nothing cancelled, roughly. Not collective."""
+        return self._sampled.squares(self.span.transform @ coefficients)
 
     def fields(self) -> "Fields":
         """What builds fields from coefficients in the present basis. Not collective."""
@@ -118,15 +117,31 @@ class Fields:
     vectors: Vectors
     transform: Array
 
-    def __call__(
-        self, coefficients: Array, is_real: bool, labels: Collection[int] | None = None, **more: Any
-    ) -> Any:
-        """A field, or its real part. The further arguments are as in `Answer.field`. Collective."""
-        values, raw = {}, packs.padded((self.transform @ coefficients)[:, None])
-        with together(self.comm):
-            for label in (d for d in self.vectors.stacks if labels is None or d in labels):
-                size, lift = len(self.loads[label].vectors), self.loads[label].lift
-                own = self.vectors.add_to(packs.zero_packs(size, 1), label, raw)[0, :, 0]
-                own[size - len(lift) :] = lift
-                values[label] = np.array(own.real if is_real else own)
-        return self.build(values, **more)
+
+@dataclass(frozen=True)
+class Field:
+    """One function of a span: with a factor of the `lift`, and only its real part if `is_real`."""
+
+    fields: Fields
+    coefficients: Array
+    lift: float
+    is_real: bool
+
+    def __call__(self, labels: Collection[int] | None = None, **more: Any) -> Any:
+        """The field. The arguments are as in `Answer.field`. Collective."""
+        with together(self.fields.comm):
+            chosen = (d for d in self.fields.vectors.stacks if labels is None or d in labels)
+            values = {label: self.values(label) for label in chosen}
+        return self.fields.build(values, **more)
+
+    def values(self, label: int) -> Array:
+        """Those on one of this rank's subdomains, in the order of `LocalMatrices`."""
+        loads = self.fields.loads[label]
+        own = packs.zero_packs(len(loads.vectors), 1)
+        values = self.fields.vectors.add_to(own, label, self._of_vectors)[0, :, 0]
+        values[len(values) - len(loads.lift) :] = self.lift * loads.lift
+        return np.array(values.real if self.is_real else values)
+
+    @cached_property
+    def _of_vectors(self) -> Array:
+        return packs.padded((self.fields.transform @ self.coefficients)[:, None])

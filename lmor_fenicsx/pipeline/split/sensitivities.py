@@ -12,7 +12,6 @@ import numpy as np
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.parameters import term_alone
 from lmor_fenicsx.pipeline.loop import Answer, Request
-from lmor_fenicsx.pipeline.split.fields import LocalFields
 from lmor_fenicsx.pipeline.split.method import SplitMethod
 from lmor_fenicsx.reduced.element_sum import Terms
 from lmor_fenicsx.reduced.reduced_system import ReducedVectors
@@ -50,19 +49,34 @@ def sensitivities(pair: Pair) -> Array:
     A subdomain that has its reduced matrices term by term needs no field.
     """
     method, request = pair.primal.method, pair.primal.request
-    context, places = method.subdomains.context, method.models.system.places
-    u, z = (each.answer.attempt.coefficients for each in (pair.primal, pair.dual))
-    total, rest = np.zeros(len(request.weights) + pair.terms, complex), []
+    context = method.subdomains.context
+    total = np.zeros(len(request.weights) + pair.terms, complex)
     with context.local_work():
-        for label in method.subdomains.matrices.results:
-            if (model := _reduced_model(pair, label)) is None:
-                rest.append(label)
-            else:
-                total += _from_model(pair, *model, u[places[label]], z[places[label]])
-        if rest:
-            fields = method.models.fields(), pair.dual.method.models.fields()
-            total += sum(_from_fields(pair, label, *fields) for label in rest)
+        if (u := pair.primal.answer.values) and (z := pair.dual.answer.values):
+            for label in method.subdomains.matrices.results:
+                total += _from_values(pair, label, u(label), z(label))
+        else:
+            total += _from_local_spaces(pair)
     return np.sum(context.comm.allgather(total), axis=0)
+
+
+def _from_local_spaces(pair: Pair) -> Array | float:
+    method, both = pair.primal.method, (pair.primal, pair.dual)
+    u, z = (each.answer.attempt.coefficients for each in both)
+    places, shares, rest = method.models.system.places, [], []
+    for label in method.subdomains.matrices.results:
+        if (model := _reduced_model(pair, label)) is None:
+            rest.append(label)
+        else:
+            shares.append(_from_model(pair, *model, u[places[label]], z[places[label]]))
+    fields = [each.method.models.fields() for each in both if rest]
+    for label in rest:
+        values = (
+            own.values(label, each.request, each.answer.attempt.coefficients)
+            for own, each in zip(fields, both, strict=True)
+        )
+        shares.append(_from_values(pair, label, *values))
+    return sum(shares, 0.0)
 
 
 def _reduced_model(pair: Pair, label: int) -> tuple[ReducedVectors, Terms] | None:
@@ -100,13 +114,12 @@ def _from_model(pair: Pair, vectors: ReducedVectors, matrices: Terms, u: Array, 
     return np.concatenate([-by_a, by_loads])
 
 
-def _from_fields(pair: Pair, label: int, primal: LocalFields, dual: LocalFields) -> Array:
-    u = primal.values(label, pair.primal.request, pair.primal.answer.attempt.coefficients)
-    z = dual.values(label, pair.dual.request, pair.dual.answer.attempt.coefficients)
-    local, row = primal.matrices[label], z if pair.conjugated else z.conj()
+def _from_values(pair: Pair, label: int, u: Array, z: Array) -> Array:
+    subdomains = pair.primal.method.subdomains
+    local, row = subdomains.matrices.results[label], z if pair.conjugated else z.conj()
     terms = local.outline.terms
     by_a = [
         -row @ (local.matrix(term_alone(term, len(terms))) @ u) if present else 0.0
         for term, present in enumerate(terms)
     ]
-    return np.concatenate([by_a, row @ primal.loads[label].vectors])
+    return np.concatenate([by_a, row @ subdomains.loads.results[label].vectors])
