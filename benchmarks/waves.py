@@ -34,6 +34,7 @@ def maxwell(n=400, subdomains=10):
 
 def compare(create, peer_designs=(1,)):
     """The first sweep is of design 0, and the edits lead to the others."""
+    in_a_process(compile_forms, create)
     steps, fields, memory = in_a_process(localized_sweeps, create, peer_designs)
     print(f"{fields[1].shape[-1]:,} unknowns; peak {memory:.1f} GB")
     for number, step in enumerate(steps):
@@ -61,11 +62,16 @@ def fields_of(rows):
     return np.array([[each.function.x.array for each in row] for row in rows])
 
 
-def localized_sweeps(create, peer_designs):
-    case, steps, fields = create(), [], {}
+def compile_forms(create):
+    """In a process of its own, so that the first sweep finds nothing but the compiled code."""
+    case = create()
     problem = case.problem()
     problem.bcs = case.designs[0]
-    problem.solve(case.points(case.frequencies[-1])[0])  # compiles
+    problem.solve(case.points(case.frequencies[-1])[0])
+
+
+def localized_sweeps(create, peer_designs):
+    case, steps, fields = create(), [], {}
     problem = case.problem()
     for design, problem.bcs in enumerate(case.designs):
         rows, seconds = timed(sweep, problem, case, case.tol)

@@ -25,7 +25,7 @@ enum { SMALL_UPDATE = 6000, FEW_PIVOTS = 8 };
 // A triangle is updated in strips of at most so many columns.
 enum { STRIP = 256 };
 // A substitution asks for the panels so many bytes in advance.
-enum { AHEAD = 2048 };
+enum { AHEAD = 4096 };
 
 static void (*gemm[2])();
 
@@ -99,6 +99,9 @@ void substitute_packs(int is_complex, int is_backward, int count, const int64_t 
         Mask mask;
         for (int l = 0; l < 8; l++) mask[l] = -(first <= 4 * p + l / 2 && 4 * p + l / 2 < last);
         Row *pack = (Row *)x + p * height;
+        // Many small fronts would fetch the pack's rows in a random order, which is far slower.
+        if (count > 1)
+            for (int64_t i = 0; i < height; i++) (void)*(volatile const double *)(pack + i);
         if (is_backward) EITHER(backward, count, starts, widths, rows, offsets, panels, &mask, pack);
         else EITHER(forward, count, starts, widths, rows, offsets, panels, &mask, pack);
     }
