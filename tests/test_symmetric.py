@@ -109,6 +109,12 @@ def test_products_with_packs(length, vectors, count):
     assert np.allclose(columns(y, count), expected)
 
 
+def test_no_range_of_columns_straddles_more_packs_than_it_must():
+    assert packs.aligned([3, 3, 1, 2, 6, 5]) == [
+        range(*ends) for ends in [(0, 3), (4, 7), (7, 8), (8, 10), (10, 16), (16, 21)]
+    ]
+
+
 def test_a_sample_takes_out_what_vectors_have_in_common():
     rng, sampled = (
         np.random.default_rng(0),

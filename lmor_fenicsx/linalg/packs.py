@@ -33,6 +33,16 @@ def zero_packs(height: int, columns: int) -> Array:
     return np.ndarray((count, height, WIDTH), complex, memory, start)
 
 
+def aligned(counts: Sequence[int]) -> list[range]:
+    """Ranges of so many columns one after another, with gaps so that each has the fewest packs."""
+    ranges, start = [], 0
+    for count in counts:
+        if -(-(start % WIDTH + count) // WIDTH) > -(-count // WIDTH):
+            start += -start % WIDTH
+        ranges.append(range(start, start := start + count))
+    return ranges
+
+
 def padded(matrix: Array) -> Array:
     """A complex copy of a matrix (m, columns), with zero columns up to a whole number of packs."""
     result = np.zeros((len(matrix), -(-matrix.shape[1] // WIDTH) * WIDTH), complex)

@@ -161,7 +161,7 @@ def solve(
 
     Args:
         model: The anchors'.
-        columns: Consecutive ranges, from 0 on.
+        columns: Each anchor's. The solutions follow each other with no gaps.
         loads: For each of this rank's subdomains, packs that are summed on the shared unknowns.
 
     Returns:
@@ -188,10 +188,11 @@ def solve(
                     factor.backward(skeleton, own)
         for label, packs in solutions.items():
             packs[:, model.shared(label)] = skeleton[:, model.skeleton.places[label]]
+            shape = sum(map(len, columns.values())), model.shared(label).stop
+            solutions[label], start = np.empty(shape, complex), 0
             for anchor, own in columns.items():
                 anchor.interior(label).backward(packs, own)
-            stack = np.empty((count, model.shared(label).stop), complex)
-            solutions[label] = unpack(packs, 0, stack)
+                unpack(packs, own.start, solutions[label][start : (start := start + len(own))])
     return solutions
 
 

@@ -57,14 +57,17 @@ class Space:
     ) -> Array | None:
         """Add each anchor's solutions for its residuals. Returns their norms if it measures."""
         model, tally = self._model, self._model.context.tally
-        ends = np.cumsum([0, *map(len, residuals.values())]).tolist()
-        columns = dict(zip(residuals, map(range, ends, ends[1:]), strict=True))
+        columns = dict(
+            zip(residuals, packs.aligned(list(map(len, residuals.values()))), strict=True)
+        )
         flat = [each for own in residuals.values() for each in own]
+        taken = [column for own in columns.values() for column in own]
+        spread = np.eye(taken[-1] + 1)[taken]
         loads = self._projector.residuals(
             self._vectors,
-            self.span.transform @ np.transpose([each.coefficients for each in flat]),
-            np.transpose([model.parts.factors(each.weights) for each in flat]),
-            np.transpose([each.loads for each in flat]),
+            self.span.transform @ np.transpose([each.coefficients for each in flat]) @ spread,
+            np.transpose([model.parts.factors(each.weights) for each in flat]) @ spread,
+            np.transpose([each.loads for each in flat]) @ spread,
         )
         with tally.phase("enrichments"):
             block = anchors.solve(model, columns, loads)
