@@ -229,6 +229,21 @@ def test_few_steps_are_enough_with_more_anchors(steps):
     assert max(each.steps for each in solutions) <= steps
 
 
+def test_many_loads_at_one_frequency():
+    model, count = Membrane(), 70
+    v = ufl.TestFunction(model.V)
+    sources = [fem.Function(model.V) for _ in range(count)]
+    for number, source in enumerate(sources):
+        source.x.array[6 * number] = 1
+    L = [(lambda p, n=n: p["n"] == n, ufl.inner(f, v) * ufl.dx) for n, f in enumerate(sources)]
+    ranges = {"k": lmor.Range(1, 9), "n": lmor.Range(0, count)}
+    problem = lmor.LocalizedProblem(model.a, L, product=model.product, parameters=ranges)
+    solutions = problem.sweep([{"k": 4, "n": n} for n in range(count)])
+    assert solutions[0].work.factorizations == 4
+    for solution, (_, model.L) in zip(solutions[::9], L[::9], strict=True):
+        model.check([solution], 1e-3)
+
+
 def test_a_cap_on_memory_limits_the_anchors():
     model, kept = Membrane((96, 64), damping=1.0), {}
     for memory in (None, 3e6):

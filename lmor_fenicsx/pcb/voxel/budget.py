@@ -56,7 +56,7 @@ def budget_of(model: VoxelModel) -> Budget:
     across_x, across_y = (len(cuts) - 1 for cuts in lattice.cuts)
     walls = min(across_x - 1, 2) * ny / across_y + min(across_y - 1, 2) * nx / across_x
     shared = walls * (nz + 1) * (2 if waves else 1)
-    # Waves have four matrices, ten complex or real Schur complements, and more functions.
+    # Waves have four matrices, and complex factors and Schur complements at several frequencies.
     per_unknown, per_entry = (3500, 120) if waves else (1400, 8)
     schur = across_x * across_y * per_entry * np.minimum(shared, 4000) ** 2
     return Budget(

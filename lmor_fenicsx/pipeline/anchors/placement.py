@@ -14,6 +14,7 @@ from lmor_fenicsx.pipeline.anchors.model import WaveModel
 MOST_ANCHORS = 24
 
 _FEWEST_STEPS = 3
+"""An anchor of a first sweep takes at least so many before the next comes, and later twice that."""
 
 _DAMPING = 1e-7j
 """Where elimination breaks down, the product is added to the operator at this relative size."""

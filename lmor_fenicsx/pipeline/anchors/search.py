@@ -1,7 +1,8 @@
 """The greedy search: correct the worst solutions by their nearest anchors, until all are good."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
+from fractions import Fraction
 
 import numpy as np
 
@@ -58,7 +59,8 @@ class Search:
             tol: The relative error allowed.
             steps: Counts the steps for each operator.
         """
-        most, own_steps = self._model.context.options.max_enrichments, Counter[Weights]()
+        most = self._model.context.options.max_enrichments
+        own_steps = defaultdict[Weights, Fraction](Fraction)
         waiting = chosen = list(batch)
         while True:
             found = verdicts(self._model, self.space, {w: batch[w] for w in chosen})
@@ -105,7 +107,7 @@ class Search:
         excess: Mapping[Weights, Array],
         bad: Mapping[Weights, float],
         steps: Mapping[Weights, int],
-        own_steps: Counter[Weights],
+        own_steps: defaultdict[Weights, Fraction],
         tol: float,
     ) -> list[Weights]:
         """Returns the operators that it was taken for."""
@@ -114,7 +116,10 @@ class Search:
         assigned = self._anchors.assign(bad, urgent)
         columns = {w: _independent(found[w].fit.residuals, excess[w]) for w in assigned}
         residuals = {a: list(map(found[w].residual, columns[w])) for w, a in assigned.items()}
-        own_steps.update(filter(self._anchors.is_at, assigned))
+        for weights in filter(self._anchors.is_at, assigned):
+            # With many right-hand sides, it takes several steps to correct each of them once.
+            rank = min(len(batch[weights]), self.space.loads.count)
+            own_steps[weights] += Fraction(1, -(-rank // _MOST_LOADS))
         spent = [w for w in assigned if own_steps[w] >= _EXACT_STEPS and self._anchors.is_at(w)]
         lengths = self.space.correct(residuals, measure=bool(spent))
         for weights in spent:

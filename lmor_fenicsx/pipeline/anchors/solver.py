@@ -16,7 +16,8 @@ from lmor_fenicsx.pipeline.anchors.judge import Verdict, amplifications
 from lmor_fenicsx.pipeline.anchors.model import WaveModel
 from lmor_fenicsx.pipeline.anchors.placement import Anchors
 from lmor_fenicsx.pipeline.anchors.search import Batch, Search
-from lmor_fenicsx.pipeline.anchors.space import Field, Space
+from lmor_fenicsx.pipeline.anchors.space import Space
+from lmor_fenicsx.pipeline.anchors.vectors import Field
 from lmor_fenicsx.pipeline.loop import Answer, Attempt, Request, TrainingSets, shares
 from lmor_fenicsx.pipeline.split.method import SplitMethod
 from lmor_fenicsx.pipeline.split.sensitivities import Pair, Solved

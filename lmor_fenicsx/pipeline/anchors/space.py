@@ -1,25 +1,20 @@
 """The span of solutions for the model as it now is: growing it, and solving on it."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 
-from lmor_fenicsx.decomposition.local_system import LocalLoads
 from lmor_fenicsx.linalg import packs
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.linalg.sampled_rows import SampledRows
 from lmor_fenicsx.messages import bcast
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.pipeline.anchors import anchor as anchors
-from lmor_fenicsx.pipeline.anchors.basis import Block, Projector, Vectors
 from lmor_fenicsx.pipeline.anchors.model import WaveModel
+from lmor_fenicsx.pipeline.anchors.projector import Projector
+from lmor_fenicsx.pipeline.anchors.vectors import Block, Fields
 from lmor_fenicsx.reduced.span import Span
-from lmor_fenicsx.runtime.collective import together
 
 _GROWTH = 30
 """The orthonormal basis combines the vectors with terms up to this. Its square costs accuracy."""
@@ -86,7 +81,7 @@ class Space:
         """(terms, m) the terms' energies if nothing cancelled, roughly. Not collective."""
         return self._sampled.squares(self.span.transform @ coefficients)
 
-    def fields(self) -> "Fields":
+    def fields(self) -> Fields:
         """What builds fields from coefficients in the present basis. Not collective."""
         subdomains = self._model.subdomains
         build, loads = subdomains.source.ordered_field_builder(), subdomains.loads.results.copy()
@@ -102,49 +97,9 @@ class Space:
             if bcast(comm, squares.min() > 0 and span.growth(new, h, unit) <= _GROWTH):
                 span.append(new, h, unit)
                 self._sampled.append(self._projector.sample(block))
-                self._vectors = self._vectors.extended(self._model, block, len(squares))
+                self._vectors = self._vectors.extended(self._model.parking, block, len(squares))
                 return
             R = R[:, squares > _LEAST_NEW**2] if turn else R
             if not R.any():
                 return
             combinations = np.vstack([-span.transform @ h @ R, R])
-
-
-@dataclass(frozen=True)
-class Fields:
-    """The reduced functions of one span. It stays valid after edits."""
-
-    comm: MPI.Intracomm
-    build: Callable[..., Any]
-    loads: Mapping[int, LocalLoads]
-    vectors: Vectors
-    transform: Array
-
-
-@dataclass(frozen=True)
-class Field:
-    """One function of a span: with a factor of the `lift`, and only its real part if `is_real`."""
-
-    fields: Fields
-    coefficients: Array
-    lift: float
-    is_real: bool
-
-    def __call__(self, labels: Collection[int] | None = None, **more: Any) -> Any:
-        """The field. The arguments are as in `Answer.field`. Collective."""
-        with together(self.fields.comm):
-            chosen = (d for d in self.fields.vectors.stacks if labels is None or d in labels)
-            values = {label: self.values(label) for label in chosen}
-        return self.fields.build(values, **more)
-
-    def values(self, label: int) -> Array:
-        """Those on one of this rank's subdomains, in the order of `LocalMatrices`."""
-        loads = self.fields.loads[label]
-        own = packs.zero_packs(len(loads.vectors), 1)
-        values = self.fields.vectors.add_to(own, label, self._of_vectors)[0, :, 0]
-        values[len(values) - len(loads.lift) :] = self.lift * loads.lift
-        return np.array(values.real if self.is_real else values)
-
-    @cached_property
-    def _of_vectors(self) -> Array:
-        return packs.padded((self.fields.transform @ self.coefficients)[:, None])

@@ -1,7 +1,6 @@
-"""The span's vectors, subdomain by subdomain, and their products with the local matrices."""
+"""The passes over the subdomains that form residuals, and project new vectors."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -10,61 +9,16 @@ from lmor_fenicsx.linalg import packs
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.pipeline.anchors.loads import Loads
 from lmor_fenicsx.pipeline.anchors.model import WaveModel
+from lmor_fenicsx.pipeline.anchors.vectors import Block, Vectors
 from lmor_fenicsx.reduced.span import Projected
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.exchange import merged, summed
-from lmor_fenicsx.runtime.parking import Slot
-from lmor_fenicsx.runtime.records import record
-
-_FULL_STACK = 8
-"""New vectors join the last stack while it has fewer than these, to save calls of the kernels."""
 
 _SAMPLED_ROWS = 4000
 
-type Block = dict[int, Array]
-"""A few global vectors: a stack on the free unknowns of each of this rank's subdomains."""
-
-
-@record
-class Stack:
-    """(vectors, free) some of the span's `vectors` on one subdomain."""
-
-    vectors: Array
-
-
-@dataclass(frozen=True)
-class Vectors:
-    """So many vectors `V`, in `stacks` on each of this rank's subdomains. It never changes."""
-
-    size: int
-    stacks: Mapping[int, Sequence[Slot]]
-
-    def of(self, label: int) -> Iterator[tuple[slice, Array]]:
-        """A subdomain's stacks, each with the numbers of its vectors."""
-        start = 0
-        for slot in self.stacks[label]:
-            stack = slot.get().vectors
-            yield slice(start, start := start + len(stack)), stack
-
-    def add_to(self, x: Array, label: int, coefficients: Array) -> Array:
-        """Add `V coefficients` to the packs `x`, and return them. The coefficients are padded."""
-        for numbers, stack in self.of(label):
-            packs.combine(stack, coefficients[numbers], x)
-        return x
-
-    def extended(self, model: WaveModel, block: Block, count: int) -> "Vectors":
-        """With so many further vectors. The block is used up."""
-        stacks = {}
-        for label, slots in self.stacks.items():
-            stack = block.pop(label)
-            if slots and len(last := slots[-1].get().vectors) < _FULL_STACK:
-                slots, stack = slots[:-1], np.vstack([last, stack])
-            stacks[label] = [*slots, model.parking.slot(Stack(stack))]
-        return Vectors(self.size + count, stacks)
-
 
 class Projector:
-    """The passes over the subdomains, for the model as it is at creation. All is collective.
+    """Serves the model as it is at creation. All is collective.
 
     Attributes:
         loads: The model's.
@@ -84,15 +38,11 @@ class Projector:
         self._sampled: dict[int, tuple[slice, Array]] = {}
         ratios = {}
         for label in model.labels:
-            local, at = (
-                model.subdomains.matrices.results[label],
-                slice(label % step, model.shared(label).stop, step),
-            )
+            local = model.subdomains.matrices.results[label]
+            at = slice(label % step, model.shared(label).stop, step)
             scales = (local.scales[-1] + local.scale(model.parts.diagonal or (0.0,) * terms))[at]
-            self._sampled[label], ratios[label] = (
-                (at, np.sqrt(scales)),
-                (step * local.scales[:, at] / scales).T,
-            )
+            self._sampled[label] = at, np.sqrt(scales)
+            ratios[label] = (step * local.scales[:, at] / scales).T
         self.sample_weights = self._joined(ratios).T
 
     def no_vectors(self) -> Vectors:
@@ -161,12 +111,8 @@ class Projector:
                 own, inner[label], on_boundary = self._products(label, stacks, x)
                 products += own
                 skeleton[places] += on_boundary
-        sketches = self._sketches(inner, skeleton)
-        whole = (
-            summed(self._comm, products).swapaxes(0, 1),
-            summed(self._comm, functionals),
-            sketches,
-        )
+        products, functionals = summed(self._comm, products), summed(self._comm, functionals)
+        whole = products.swapaxes(0, 1), functionals, self._sketches(inner, skeleton)
         return Projected(*(each[..., :count] for each in whole))
 
     def _on_skeleton(self, vectors: Vectors, block: Block, combinations: Array) -> Array:
@@ -181,10 +127,8 @@ class Projector:
 
     def _products(self, label: int, stacks: list[Array], x: Array) -> tuple[Array, Array, Array]:
         """Each part times the packs: against the stacks, the interior's tests, and where shared."""
-        shared, shape = (
-            self._model.shared(label),
-            (self._model.parts.count, len(x) * packs.WIDTH),
-        )
+        shared = self._model.shared(label)
+        shape = self._model.parts.count, len(x) * packs.WIDTH
         heights = sum(map(len, stacks)), SAMPLES, shared.stop - shared.start
         products, tested, on_boundary = (np.zeros((height, *shape), complex) for height in heights)
         for parts, rows, images in self._images(label, x):
