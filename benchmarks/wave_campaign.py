@@ -214,7 +214,7 @@ def wave_campaign(solves=2000, seed=0):
     for number in range(-(-solves // 40)):
         for each in outcomes(seed, number):
             counts.update(
-                solves=1, near=each.gap > 0, warned=each.warned, above=each.true > each.tol
+                solves=1, near=bool(each.gap), warned=each.warned, above=each.true > each.tol
             )
             counts.update(silent=each.is_silent_miss)
             if each.is_silent_miss:
@@ -229,6 +229,6 @@ def wave_campaign(solves=2000, seed=0):
     print(f"The largest true error without a warning is {closest:.2f} times tol.")
     print("estimate / true error: least, 1 in 100 below, median, 1 in 100 above")
     for element, values in [*ratios.items(), (("all",), sum(ratios.values(), []))]:
-        figures = "".join(f"{value:9.2f}" for value in np.percentile(values, [0, 1, 50, 99]))
+        figures = "".join(f"{value:9.3g}" for value in np.percentile(values, [0, 1, 50, 99]))
         print(f"{' '.join(map(str, element)):26}{figures}")
     require(not counts["silent"], "no miss of the tolerance is silent")

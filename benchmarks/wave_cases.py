@@ -82,4 +82,4 @@ def thesis_case(n=400, subdomains=10):
     """The thesis' 2D example. The edits go to its second geometry and back."""
     model = Maxwell(n)
     designs = [model.conductors(geometry) for geometry in (1, 2)]
-    return Case(model.equation, designs * 2, (subdomains,) * 2, FREQUENCIES, 1e-3)
+    return Case(model.equation, designs * 3, (subdomains,) * 2, FREQUENCIES, 1e-3)

@@ -24,6 +24,9 @@ enum { ABREAST = 1 };
 // So many rows of the packs stay in the cache while the vectors pass.
 enum { TILE = 1024 };
 
+// Asks for the next vectors, one line of the cache with each row, while these are worked on.
+#define FETCH_NEXT(i) __builtin_prefetch(stack + 2 * ((width + (i & 3)) * length + i), 0, 2)
+
 // Calls `few` for all vectors v and packs p. Each call has constant counts, to be unrolled.
 #define IN_GROUPS(few, ...) \
     for (int v = 0, width; v < vectors; v += width) { \
@@ -35,24 +38,37 @@ enum { TILE = 1024 };
         } \
     }
 
+INLINE void multiply_few(int depth, int64_t height, int count, const int *rows, const int *indptr,
+                         const int *indices, const double *values, const Row *factors,
+                         const Row *restrict x, Row *restrict y) {
+    Row real[2 * ABREAST], imaginary[2 * ABREAST];
+    UNROLLED for (int d = 0; d < depth; d++) {
+        Row factor = factors ? factors[d] : (Row){0};
+        real[d] = REAL_PARTS(factor), imaginary[d] = IMAGINARY_PARTS(factor);
+    }
+    for (int r = 0; r < count; r++) {
+        int i = rows[r];
+        Row sums[2 * ABREAST] = {0};
+        for (int e = indptr[i]; e < indptr[i + 1]; e++)
+            UNROLLED for (int d = 0; d < depth; d++) sums[d] += values[e] * x[d * height + indices[e]];
+        UNROLLED for (int d = 0; d < depth; d++) {
+            if (factors) y[d * height + i] += real[d] * sums[d] + imaginary[d] * TIMES_I(sums[d]);
+            else y[d * height + i] = sums[d];
+        }
+    }
+}
+
 void multiply_packs(int packs, int64_t height, int count, const int *rows, const int *indptr,
                     const int *indices, const double *values, const void *factors, const void *x,
                     void *y) {
-    for (int p = 0; p < packs; p++) {
-        const Row *restrict given = (const Row *)x + p * height;
-        Row *restrict result = (Row *)y + p * height;
-        Row factor = factors ? ((const Row *)factors)[p] : (Row){0};
-        Row real = REAL_PARTS(factor), imaginary = IMAGINARY_PARTS(factor);
-        for (int r = 0; r < count; r++) {
-            int i = rows[r], e = indptr[i], end = indptr[i + 1];
-            Row even = {0}, odd = {0};
-            for (; e + 1 < end; e += 2)
-                even += values[e] * given[indices[e]], odd += values[e + 1] * given[indices[e + 1]];
-            if (e < end) even += values[e] * given[indices[e]];
-            even += odd;
-            if (factors) result[i] += real * even + imaginary * TIMES_I(even);
-            else result[i] = even;
-        }
+#define MULTIPLY(depth) \
+    multiply_few(depth, height, count, rows, indptr, indices, values, \
+                 factors ? (const Row *)factors + p : NULL, (const Row *)x + p * height, \
+                 (Row *)y + p * height), p += depth
+    for (int p = 0; p < packs;) {
+        if (p + 2 * ABREAST <= packs) MULTIPLY(2 * ABREAST);
+        else if (p + 2 <= packs) MULTIPLY(2);
+        else MULTIPLY(1);
     }
 }
 
@@ -61,6 +77,7 @@ INLINE void project_few(int width, int depth, int count, const int *rows, int64_
     Row real[STREAMS][ABREAST] = {0}, imaginary[STREAMS][ABREAST] = {0};
     for (int r = 0; r < count; r++) {
         int64_t i = rows[r];
+        FETCH_NEXT(i);
         UNROLLED for (int s = 0; s < width; s++) {
             const double *entry = stack + 2 * (s * length + i);
             UNROLLED for (int d = 0; d < depth; d++)
@@ -87,6 +104,7 @@ INLINE void combine_few(int width, int depth, int count, int64_t length, const d
             plain[s][d] = coefficients[s * packs + d], turned[s][d] = TIMES_I(plain[s][d]);
     for (int64_t i = 0; i < count; i++) {
         Row sums[ABREAST];
+        FETCH_NEXT(i);
         UNROLLED for (int d = 0; d < depth; d++) sums[d] = x[d * height + i];
         UNROLLED for (int s = 0; s < width; s++) {
             const double *entry = stack + 2 * (s * length + i);

@@ -81,7 +81,7 @@ class Projector:
             residual, (numbers, stack) = model.local_packs(label, count), self.loads.of(label)
             numbers = numbers[numbers < len(loads)]
             packs.combine(stack[: len(numbers)], loads[numbers], residual)
-            for part, csr, rows in model.local_parts(label):
+            for part, csr, rows in model.local_parts(label) if vectors.size else ():
                 packs.multiply(csr, rows, values, residual, factors[part])
             yield label, residual
 
