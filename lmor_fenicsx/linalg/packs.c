@@ -24,8 +24,8 @@ enum { ABREAST = 1 };
 // So many rows of the packs stay in the cache while the vectors pass.
 enum { TILE = 1024 };
 
-// Asks for the next vectors, one line of the cache with each row, while these are worked on.
-#define FETCH_NEXT(i) __builtin_prefetch(stack + 2 * ((width + (i & 3)) * length + i), 0, 2)
+// Asks for the next of the vectors that are `left`, one line of the cache with each row.
+#define FETCH_NEXT(i) __builtin_prefetch(stack + 2 * (((i & 3) < left ? width + (i & 3) : 0) * length + i), 0, 2)
 
 // Calls `few` for all vectors v and packs p. Each call has constant counts, to be unrolled.
 #define IN_GROUPS(few, ...) \
@@ -72,7 +72,7 @@ void multiply_packs(int packs, int64_t height, int count, const int *rows, const
     }
 }
 
-INLINE void project_few(int width, int depth, int count, const int *rows, int64_t length,
+INLINE void project_few(int width, int depth, int left, int count, const int *rows, int64_t length,
                         const double *stack, int64_t height, const Row *x, Row *products, int packs) {
     Row real[STREAMS][ABREAST] = {0}, imaginary[STREAMS][ABREAST] = {0};
     for (int r = 0; r < count; r++) {
@@ -91,12 +91,12 @@ INLINE void project_few(int width, int depth, int count, const int *rows, int64_
 void project_packs(int packs, int64_t height, int count, const int *rows, int vectors,
                    int64_t length, const double *stack, const void *x, void *products) {
     for (int first = 0; first < count; first += TILE)
-        IN_GROUPS(project_few, count - first < TILE ? count - first : TILE, rows + first, length,
+        IN_GROUPS(project_few, vectors - v - width, count - first < TILE ? count - first : TILE, rows + first, length,
                   stack + 2 * v * length, height, (const Row *)x + p * height,
                   (Row *)products + v * packs + p, packs)
 }
 
-INLINE void combine_few(int width, int depth, int count, int64_t length, const double *stack,
+INLINE void combine_few(int width, int depth, int left, int count, int64_t length, const double *stack,
                         const Row *coefficients, int packs, int64_t height, Row *restrict x) {
     Row plain[STREAMS][ABREAST], turned[STREAMS][ABREAST];
     UNROLLED for (int s = 0; s < width; s++)
@@ -118,7 +118,7 @@ INLINE void combine_few(int width, int depth, int count, int64_t length, const d
 void combine_packs(int packs, int64_t height, int vectors, int64_t length, const double *stack,
                    const void *coefficients, void *x) {
     for (int64_t first = 0; first < length; first += TILE)
-        IN_GROUPS(combine_few, length - first < TILE ? length - first : TILE, length,
+        IN_GROUPS(combine_few, vectors - v - width, length - first < TILE ? length - first : TILE, length,
                   stack + 2 * (v * length + first), (const Row *)coefficients + v * packs + p, packs,
                   height, (Row *)x + p * height + first)
 }
