@@ -26,7 +26,8 @@ def check(direct, solutions, tol):
     assert not any(each.certified for each in solutions)
     assert true.max() <= tol and estimated.max() <= tol
     assert np.all(estimated >= true / 2 - 1e-10)
-    ratios = estimated / true
+    # At an anchor the solution is exact, and the direct solve's own round-off is the difference.
+    ratios = estimated / np.maximum(true, 1e-12)
     print(f"tol {tol:g}: the estimate is {ratios.min():.1f} to {ratios.max():.1f} times the error")
     return ratios
 

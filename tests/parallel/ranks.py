@@ -168,7 +168,9 @@ def distributed():
     results = []
     for model, arguments, points in kinds():
         problems = {
-            choice: model.problem((3, 2), options=lmor.Options(reduced_solver=choice), **arguments)
+            choice: model.problem(
+                (3, 2), options=lmor.Options(reduced_solver=choice, waves="trained"), **arguments
+            )
             for choice in ("updated", "distributed")
         }
         for _ in range(2):
