@@ -21,6 +21,15 @@ SHIFT = 1e-6
 MOST_RESTARTS = 1000
 
 
+def import_slepc(user: str) -> Any:
+    """SLEPc, or an error that names its `user`. If only some ranks import it, they hang at exit."""
+    try:
+        from slepc4py import SLEPc
+    except ImportError as error:  # an installation of DOLFINx need not have it
+        raise LmorError(f"{user} needs SLEPc; install slepc4py for the PETSc in use.") from error
+    return SLEPc
+
+
 def largest_eigenvectors(
     apply: BlockMap, start: Array, count: int, floor: float, mend: str
 ) -> Array:
@@ -38,11 +47,7 @@ def largest_eigenvectors(
         floor: Smaller eigenvalues are not wanted.
         mend: What the user can do if not even the largest converges.
     """
-    try:
-        from slepc4py import SLEPc
-    except ImportError as error:  # an installation of DOLFINx need not have it
-        raise LmorError("This needs SLEPc; install slepc4py for the PETSc in use.") from error
-
+    SLEPc = import_slepc("This")
     shell = _Shell(apply, np.iscomplexobj(start))
     first = shell.to_petsc(start)
     n = len(first)

@@ -12,21 +12,11 @@ import scipy.sparse
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.linalg.failures import OPTIONS_PREFIX, petsc_failures
+from lmor_fenicsx.linalg.lanczos import import_slepc
 from lmor_fenicsx.physics.modes.cross_section import CrossSection
 
 _TOLERANCE = 1e-12
 _SPARE_VECTORS = 30
-
-
-def import_slepc() -> Any:
-    """SLEPc. All ranks must import it or none, since they otherwise hang when they end."""
-    try:
-        from slepc4py import SLEPc
-    except ImportError as error:  # an installation of DOLFINx need not have it
-        raise LmorError(
-            "A ComputedWavePort needs SLEPc; install slepc4py for the PETSc in use."
-        ) from error
-    return SLEPc
 
 
 def leading_modes(
@@ -64,7 +54,7 @@ def leading_modes(
 
 def _nearest(A: Any, B: Any, shift: float, count: int, start: Array) -> tuple[Array, Array]:
     """The eigenpairs of `A x = λ B x` nearest to a shift, as complex arrays on either build."""
-    SLEPc = import_slepc()
+    SLEPc = import_slepc("A ComputedWavePort")
     with petsc_failures("SLEPc"), ExitStack() as owned:
 
         def own(thing: Any) -> Any:

@@ -9,10 +9,10 @@ from lmor_fenicsx import messages
 from lmor_fenicsx.checks import is_count, is_positive
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
+from lmor_fenicsx.linalg.lanczos import import_slepc
 from lmor_fenicsx.physics.integration import Expr, Integrator
 from lmor_fenicsx.physics.laws import Law, TermsByLaw
 from lmor_fenicsx.physics.modes.cross_section import cross_section
-from lmor_fenicsx.physics.modes.eigenmodes import import_slepc
 from lmor_fenicsx.physics.modes.guided_mode import GuidedMode
 from lmor_fenicsx.physics.modes.traces import Traces
 from lmor_fenicsx.physics.modes.tracking import track
@@ -42,7 +42,7 @@ def add_computed_port(
     integrate, top = traces.integrate, a.band.high
     section, comm = cross_section(traces, port), integrate.mesh.comm
     with together(comm):
-        import_slepc()
+        import_slepc("A ComputedWavePort")
         found = None if section is None else track(section, port, a.band)
     tracked = messages.bcast(comm, found)
     u, v, beta = integrate.u, integrate.v, tracked.mode.propagation_constant
