@@ -219,8 +219,8 @@ def test_nets_by_number_and_by_name(read):
     )
     assert board.nets == ("2", "B", 'a (")')
     assert_area(board.copper("F.Cu", ["2", 'a (")']), 5 + 2 * CAP)
-    with pytest.raises(LmorError, match="no net 'b'.*'B'"):
-        board.copper("F.Cu", "b")
+    with pytest.raises(LmorError, match="no net 'C'.*'B'"):
+        board.copper("F.Cu", "C")
     with pytest.raises(LmorError, match="no copper layer 'Top'.*'F.Cu'"):
         board.copper("Top")
 

@@ -10,12 +10,13 @@ if _missing := [name for name in ("sexpdata", "shapely") if find_spec(name) is N
 
 from lmor_fenicsx.pcb.kicad.board import Board, Footprint, Hole, Pad
 from lmor_fenicsx.pcb.kicad.drawing import draw_layers
-from lmor_fenicsx.pcb.kicad.reader import read_board
+from lmor_fenicsx.pcb.kicad.reader import BoardReader, read_board
 from lmor_fenicsx.pcb.kicad.stackup import Layer, Stackup
 from lmor_fenicsx.pcb.voxel.voxels import VoxelModel
 
 __all__ = [
     "Board",
+    "BoardReader",
     "Footprint",
     "Hole",
     "Layer",

@@ -5,15 +5,16 @@ from the top. Copper layers have KiCad's fixed names, "F.Cu", "In1.Cu", ..., "B.
 name, and copper on no net has the net "".
 """
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from difflib import get_close_matches
+from functools import cached_property
 
 import shapely
 from shapely import MultiPolygon, Polygon
 from shapely.geometry.base import BaseGeometry
 
 from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.pcb.kicad.names import Spellings, unknown
 from lmor_fenicsx.pcb.kicad.stackup import Stackup
 
 type Point = tuple[float, float]
@@ -85,8 +86,10 @@ class Footprint:
     extent: Polygon
 
     def pads_named(self, name: str) -> tuple[Pad, ...]:
-        """The one or more pads with this number."""
-        _require(name, {pad.name for pad in self.pads}, self.reference, "pad")
+        """The one or more pads with this number, in any letter case that is unambiguous."""
+        names = {pad.name for pad in self.pads}
+        if not (isinstance(name, str) and name in names):
+            name = Spellings(names, self.reference, "pad").find(name)
         return tuple(pad for pad in self.pads if pad.name == name)
 
 
@@ -140,29 +143,44 @@ class Board:
         """All that joins layers: the vias, then the footprints' plated holes."""
         return tuple(hole for hole in self.holes if hole.plated)
 
-    @property
+    @cached_property
     def nets(self) -> tuple[str, ...]:
         """The sorted names of the nets that have copper, without ""."""
         names = {hole.net for hole in self.holes}.union(*self.net_copper.values())
         return tuple(sorted(names - {""}))
 
+    def net(self, name: str) -> str:
+        """The board's spelling of one of `nets`, or "" for "".
+
+        Letter case, blanks around the name and KiCad's escapes, such as {slash} for /, do not
+        matter where that is unambiguous. An exact match always wins.
+        """
+        return name if name == "" else self._net_names.find(name)
+
     def copper(self, layer: str, nets: str | Iterable[str] | None = None) -> MultiPolygon:
         """A layer's copper: all of it, or that of one or several nets. Made anew at each call."""
         if layer not in self.net_copper:
-            _require(layer, [*self.copper_layers, *self.layer_aliases], "The board", "copper layer")
+            if layer not in self.layer_aliases:
+                known = [*self.copper_layers, *self.layer_aliases]
+                raise unknown(layer, known, "The board", "copper layer")
             layer = self.layer_aliases[layer]
         by_net = self.net_copper[layer]
         if nets is None:
             return merged(by_net.values())
-        chosen, known = {nets} if isinstance(nets, str) else set(nets), self.nets
-        for net in chosen - {""}:
-            _require(net, known, "The board", "net")
-        return merged(shape for net, shape in by_net.items() if net in chosen)
+        chosen = {self.net(net) for net in ([nets] if isinstance(nets, str) else nets)}
+        return merged(by_net[net] for net in sorted(chosen) if net in by_net)
 
     def footprint(self, reference: str) -> Footprint:
-        """`footprints[reference]`, with an error that lists the likely ones."""
-        _require(reference, self.footprints, "The board", "footprint")
-        return self.footprints[reference]
+        """`footprints[reference]`, in any letter case that is unambiguous."""
+        return self.footprints[self._references.find(reference)]
+
+    @cached_property
+    def _net_names(self) -> Spellings:
+        return Spellings(self.nets, "The board", "net")
+
+    @cached_property
+    def _references(self) -> Spellings:
+        return Spellings(self.footprints, "The board", "footprint")
 
     def __repr__(self) -> str:
         left, top, right, bottom = self.outline.bounds
@@ -175,20 +193,12 @@ class Board:
 
 def polygons(shape: BaseGeometry) -> MultiPolygon:
     """The parts of a valid shape that have an area."""
-    parts = shapely.get_parts(shapely.get_parts(shape))
+    if isinstance(shape, MultiPolygon):
+        return shape
+    parts = [shape] if isinstance(shape, Polygon) else shapely.get_parts(shapely.get_parts(shape))
     return MultiPolygon([part for part in parts if isinstance(part, Polygon)])
 
 
 def merged(shapes: Iterable[BaseGeometry]) -> MultiPolygon:
     """The union of valid shapes."""
     return polygons(shapely.union_all(list(shapes)))
-
-
-def _require(name: str, known: Collection[str], owner: str, kind: str) -> None:
-    if name in known:
-        return
-    shown = sorted(known)
-    if len(shown) > 12:
-        shown = get_close_matches(str(name), shown, n=6, cutoff=0.3) or shown[:6]
-    some = "" if len(shown) == len(known) else f"{len(known)}, among them "
-    raise LmorError(f"{owner} has no {kind} {name!r}; it has {some}{shown}.")

@@ -1,31 +1,49 @@
 """What a board file declares ahead of its items: version, layers, nets and stack-up."""
 
 import re
+from collections import Counter
+from collections.abc import Hashable
 from dataclasses import replace
 
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.pcb.kicad import stackup as defaults
-from lmor_fenicsx.pcb.kicad.sexpression import Malformed, Node, Quoted
+from lmor_fenicsx.pcb.kicad.names import ESCAPE, unescaped
+from lmor_fenicsx.pcb.kicad.sexpression import Malformed, Node, parse
 from lmor_fenicsx.pcb.kicad.stackup import Layer, Stackup
 
 KICAD_4, KICAD_10 = 4, 20260206
 # Before this version a renamed layer went by its new name alone, and only its number tells which.
 _FIXED_NAMES = 20200922
-_STACK = ["F.Cu", *(f"In{k}.Cu" for k in range(1, 31)), "B.Cu"]
+STACK = ["F.Cu", *(f"In{k}.Cu" for k in range(1, 31)), "B.Cu"]
+# The top-level lists that make up the header.
+HEADS = ("version", "general", "layers", "setup", "net", "net_class")
+_NET_NAME = re.compile(r'\(\s*net(?:_name)?\s+(?:\d+\s+)?("(?:[^"\\\n]|\\.)*+"|[^\s()"]+)')
+
+
+class Reservations(dict[tuple[str, str], list[int]]):
+    """(What was found, what to do) -> the offsets where it was found. Each becomes one warning."""
+
+    def add(self, offset: int, found: str, mend: str) -> None:
+        """Note one more place."""
+        self.setdefault((found, mend), []).append(offset)
 
 
 class Header:
-    """The tables that a file's items refer to, and the reservations met while reading them.
+    """The tables that a file's items refer to.
 
     Attributes:
         version: The format's: 4, or a date.
         copper_layers: The fixed names, from top to bottom.
         aliases: The designer's name -> the fixed one.
-        reservations: (what was found, what to do) -> the offsets where it was found.
+        facts: All else that an item may look up: ("layer", name) -> the copper layers that it
+            stands for; ("net", number) -> its name; ("shared", name) -> True if KiCad shows
+            several nets so; ("via_drill" or "uvia_drill", [net]) -> the default.
+        reservations: Those of the header itself.
     """
 
-    def __init__(self, root: Node) -> None:
-        self.reservations: dict[tuple[str, str], list[int]] = {}
+    def __init__(self, root: Node, text: str) -> None:
+        self.reservations = Reservations()
+        self.facts: dict[Hashable, object] = {}
         self._root = root
         version = root.need("version")
         self.version = int(version.number(least=0, most=1e8))
@@ -38,79 +56,56 @@ class Header:
                 "Draw the layers, and compare them with what KiCad shows.",
             )
         self._read_layers(root.need("layers"))
-        self._nets = {"0": ""} | {
-            net.word(0): net.word(1) for net in root.children("net") if len(net.words) > 1
-        }
+        self._read_nets(text)
+        self._read_drills()
 
     def warn(self, node: Node, found: str, mend: str) -> None:
-        """Note a reservation. Those of one kind become one warning."""
-        self.reservations.setdefault((found, mend), []).append(node.offset)
+        """Note a reservation."""
+        self.reservations.add(node.offset, found, mend)
 
     def _read_layers(self, table: Node) -> None:
         self._fixed: dict[str, str] = {}
         self.aliases: dict[str, str] = {}
-        self._declared = {"Edge.Cuts"}
+        meanings: dict[str, tuple[str, ...]] = {"Edge.Cuts": ()}
         for row in table.children():
             name = own_name = row.word(0)
-            self._declared.add(name)
+            meanings[name] = ()
             if self.version < _FIXED_NAMES and re.fullmatch(r"[12]?[0-9]|3[01]", row.head):
-                self._fixed[name] = _STACK[int(row.head)]
-            elif name in _STACK:
+                self._fixed[name] = STACK[int(row.head)]
+            elif name in STACK:
                 self._fixed[name] = name
                 own_name = next((word for word in row.words[2:] if word != "hide"), name)
             if self._fixed.get(name, own_name) != own_name:
                 self.aliases[own_name] = self._fixed[name]
-        self.copper_layers = tuple(name for name in _STACK if name in self._fixed.values())
+        self.copper_layers = tuple(name for name in STACK if name in self._fixed.values())
         if not {"F.Cu", "B.Cu"} <= set(self.copper_layers):
             raise Malformed(table.offset, "the table of layers lacks the top or the bottom copper")
         self._fixed = self.aliases | {name: name for name in self.copper_layers} | self._fixed
-
-    def layers(self, item: Node) -> tuple[str, ...]:
-        """The copper layers that an item names, from top to bottom."""
         stack = self.copper_layers
-        groups = {"*.Cu": stack, "*In.Cu": stack[1:-1], "F&B.Cu": (stack[0], stack[-1])}
-        found: set[str] = set()
-        names = item.words_of("layer")[:1] + item.words_of("layers")
-        for name in names:
-            found.update(groups.get(name, ()), [self._fixed.get(name, "")])
-        layers = tuple(name for name in stack if name in found)
-        is_track = item.head in ("segment", "arc")
-        # Footprints from libraries may name technical layers that the board has switched off.
-        unknown = [name for name in names if name not in self._declared and name not in groups]
-        if not layers and (is_track or any(n in _STACK or "." not in n for n in unknown)):
-            self.warn(
-                item,
-                "Items on a copper layer that the board does not have are left out",
-                "In KiCad, move them to another layer or delete them.",
-            )
-        return layers
+        meanings |= {name: (fixed,) for name, fixed in self._fixed.items()}
+        meanings |= {"*.Cu": stack, "*In.Cu": stack[1:-1], "F&B.Cu": (stack[0], stack[-1])}
+        self.facts.update((("layer", name), layers) for name, layers in meanings.items())
 
-    def net(self, item: Node) -> str:
-        """The name of an item's net: `(net 3)`, `(net 3 "GND")` or, in KiCad 10, `(net "GND")`."""
-        if (net := item.find("net")) is None:
-            return next(iter(item.words_of("net_name")), "")
-        key = net.word()
-        if isinstance(key, Quoted) or not key.isdecimal():
-            return str(key)
-        if key in self._nets:
-            return str(self._nets[key])
-        if names := net.words[1:] + item.words_of("net_name"):
-            return str(names[0])
-        self.warn(
-            net,
-            "Nets that the file does not declare are named by their number",
-            "In KiCad, update the board from its schematic.",
-        )
-        return key
+    def _read_nets(self, text: str) -> None:
+        self.facts["net", "0"] = ""
+        for net in self._root.children("net"):
+            if len(net.words) > 1:
+                self.facts["net", net.word(0)] = str(net.word(1))
+        if ESCAPE.search(text):
+            # KiCad 10 has no table of nets, so the names are gathered from all items.
+            words = set(_NET_NAME.findall(text))
+            stored = {parse(f"(net {w})").word() if "\\" in w else w.strip('"') for w in words}
+            counts = Counter(map(unescaped, stored))
+            self.facts.update((("shared", name), True) for name in counts if counts[name] > 1)
 
-    def default_drill(self, via: Node, net: str) -> float:
-        """The drill of a via that states none: KiCad 4 and 5 leave it to the net's class."""
-        key = "uvia_drill" if "micro" in via.words else "via_drill"
-        classes = list(self._root.children("net_class"))
-        own = [c for c in classes if any(n.words == [net] for n in c.children("add_net"))]
-        default = [c for c in classes if c.words[:1] == ["Default"]]
-        holders = [*own, *default, *self._root.children("setup")]
-        return next((c.size(key) for c in holders if c.find(key)), None) or via.size("drill")
+    def _read_drills(self) -> None:
+        for holder in [*self._root.children("setup"), *self._root.children("net_class")]:
+            for key in ("via_drill", "uvia_drill"):
+                if holder.find(key):
+                    drill = holder.size(key)
+                    self.facts.update(((key, n.word()), drill) for n in holder.children("add_net"))
+                    if holder.head == "setup" or holder.words[:1] == ["Default"]:
+                        self.facts[key,] = drill
 
     def stackup(self) -> Stackup:
         """The file's stack-up, or evenly spaced layers in FR-4 of the file's thickness."""

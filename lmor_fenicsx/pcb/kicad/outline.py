@@ -3,23 +3,19 @@
 import numpy as np
 import shapely
 from scipy.spatial import KDTree
-from shapely.geometry.base import BaseGeometry
+from shapely import MultiPolygon
 
 from lmor_fenicsx.pcb.kicad.board import merged, polygons
-from lmor_fenicsx.pcb.kicad.header import Header
-from lmor_fenicsx.pcb.kicad.sexpression import Malformed, Node
 from lmor_fenicsx.pcb.kicad.shapes import Points
 
 # Ends of lines that are this close, in mm, are joined.
 GAP = 0.025
 
 
-def outline(
-    edges: list[tuple[Node, Points]], copper: list[BaseGeometry], root: Node, header: Header
-) -> BaseGeometry:
-    """What the edges enclose, less the loops inside; with a warning, a guess if they are open."""
-    mend = "In KiCad, draw a closed outline on Edge.Cuts."
-    lines = [shapely.LineString(points) for points in _joined([points for _, points in edges])]
+def outline(paths: list[Points]) -> tuple[MultiPolygon, list[tuple[int, str]]]:
+    """What the paths enclose, less the loops inside; and each guess, with the index of a path."""
+    guesses = []
+    lines = [shapely.LineString(points) for points in _joined(paths)]
     network = shapely.union_all([line for line in lines if line.length > 0])
     area = polygons(shapely.build_area(network))
     _, bridges, dangles, _ = shapely.polygonize_full(shapely.get_parts(network))
@@ -27,7 +23,7 @@ def outline(
     if loose:
         ends = shapely.get_coordinates(shapely.MultiLineString(loose).boundary)
         x, y = ends[0] if len(ends) else loose[0].coords[0]
-        nearest = edges[int(np.argmin(shapely.distance(lines, shapely.Point(x, y))))][0]
+        nearest = int(np.argmin(shapely.distance(lines, shapely.Point(x, y))))
         outcome = "its loose lines are left out"
         # If it is the outer edge that is open, then the closed loops are cut-outs.
         hull = shapely.MultiLineString(loose).convex_hull
@@ -35,13 +31,8 @@ def outline(
             cut_outs = [part for part in area.geoms if hull.contains(part)]
             area = polygons(network.convex_hull.difference(merged(cut_outs)))
             outcome = "its convex hull is taken"
-        header.warn(nearest, f"The outline is open at ({x:g}, {y:g}) mm, so {outcome}", mend)
-    if area.is_empty:
-        area = polygons(shapely.GeometryCollection(copper).envelope)
-        if area.is_empty:
-            raise Malformed(root.offset, "the board has neither an outline nor copper", mend)
-        header.warn(root, "There is no outline, so the box around the copper is taken", mend)
-    return area.geoms[0] if len(area.geoms) == 1 else area
+        guesses.append((nearest, f"The outline is open at ({x:g}, {y:g}) mm, so {outcome}"))
+    return area, guesses
 
 
 def _joined(paths: list[Points]) -> list[Points]:

@@ -8,7 +8,7 @@ from shapely.geometry.base import BaseGeometry
 
 from lmor_fenicsx.pcb.kicad import shapes
 from lmor_fenicsx.pcb.kicad.board import Hole, Point, merged
-from lmor_fenicsx.pcb.kicad.header import Header
+from lmor_fenicsx.pcb.kicad.scope import Scope
 from lmor_fenicsx.pcb.kicad.sexpression import Malformed, Node
 from lmor_fenicsx.pcb.kicad.shapes import Frame
 
@@ -31,14 +31,14 @@ class Padstack:
     optional: frozenset[str]
 
 
-def read_via(via: Node, header: Header) -> Padstack:
+def read_via(via: Node, scope: Scope) -> Padstack:
     """A through, blind, buried or micro via."""
-    ends, stack, net = header.layers(via), header.copper_layers, header.net(via)
+    ends, stack, net = scope.layers(via), scope.copper_layers, scope.net(via)
     if len(ends) < 2:
         raise Malformed(via.offset, "this via does not name two of the board's copper layers")
     layers = stack[stack.index(ends[0]) : stack.index(ends[-1]) + 1]
     frame = Frame(via.point("at"))
-    drill = via.size("drill", 0) or header.default_drill(via, net)
+    drill = via.size("drill", 0) or scope.default_drill(via)
     hole = _hole(via, frame, (drill, drill), layers, net, plated=True)
     copper: dict[str, BaseGeometry] = {}
     for description, its_layers in _descriptions(via, layers):
@@ -47,16 +47,16 @@ def read_via(via: Node, header: Header) -> Padstack:
     if via.flag("start_end_only"):
         layers = (layers[0], layers[-1])
     copper = {layer: copper[layer] for layer in layers}
-    return Padstack(frame.origin, net, copper, hole, _optional(via, hole, header))
+    return Padstack(frame.origin, net, copper, hole, _optional(via, hole, scope))
 
 
-def read_pad(pad: Node, footprint: Frame, header: Header) -> Padstack:
+def read_pad(pad: Node, footprint: Frame, scope: Scope) -> Padstack:
     """A pad of any shape.
 
     Its place is given in the footprint's frame, but its angle in the board's. A footprint on the
     bottom is stored mirrored already.
     """
-    own, net, kind = Frame.of(pad), header.net(pad), pad.word(1)
+    own, net, kind = Frame.of(pad), scope.net(pad), pad.word(1)
     if kind not in ("smd", "connect", "thru_hole", "np_thru_hole"):
         raise Malformed(pad.offset, f"this pad is of the unknown type {kind[:40]!r}")
     x, y = footprint.points(own.origin).round(9).tolist()
@@ -65,17 +65,17 @@ def read_pad(pad: Node, footprint: Frame, header: Header) -> Padstack:
         sizes = [drill.number(k, least=0) for k, word in enumerate(drill.words) if word != "oval"]
         if sizes and min(sizes) > 0:
             size = sizes[0], sizes[-1]
-            hole = _hole(pad, frame, size, header.copper_layers, net, plated=kind == "thru_hole")
-    layers = header.layers(pad)
+            hole = _hole(pad, frame, size, scope.copper_layers, net, plated=kind == "thru_hole")
+    layers = scope.layers(pad)
     copper: dict[str, BaseGeometry] = {}
     for description, its_layers in _descriptions(pad, layers):
-        copper |= dict.fromkeys(its_layers, frame.shape(_pad_shape(description, header)))
+        copper |= dict.fromkeys(its_layers, frame.shape(_pad_shape(description, scope)))
     copper = {layer: copper[layer] for layer in layers if not copper[layer].is_empty}
     if hole and not hole.plated:
         # A mounting hole is written as a pad no larger than its drill.
         bore = hole.shape.buffer(2 * shapes.CHORD_ERROR)
         copper = {layer: shape for layer, shape in copper.items() if not bore.covers(shape)}
-    return Padstack(frame.origin, net, copper, hole, _optional(pad, hole, header))
+    return Padstack(frame.origin, net, copper, hole, _optional(pad, hole, scope))
 
 
 def _hole(
@@ -98,9 +98,9 @@ def _descriptions(item: Node, layers: tuple[str, ...]) -> list[tuple[Node, list[
     return list(groups.values())
 
 
-def _optional(item: Node, hole: Hole | None, header: Header) -> frozenset[str]:
+def _optional(item: Node, hole: Hole | None, scope: Scope) -> frozenset[str]:
     if any(item.children(*_SECOND_MACHINING)):
-        header.warn(
+        scope.warn(
             item,
             "Back-drilled, countersunk and counterbored holes are read as plain ones",
             "If the stub matters, model it as a blind via in a copy of the board.",
@@ -111,7 +111,7 @@ def _optional(item: Node, hole: Hole | None, header: Header) -> frozenset[str]:
     return frozenset(layers) - set(item.words_of("zone_layer_connections"))
 
 
-def _pad_shape(pad: Node, header: Header) -> BaseGeometry:
+def _pad_shape(pad: Node, scope: Scope) -> BaseGeometry:
     """The copper of a pad, or of a row of its padstack, in the pad's own frame."""
     kind = pad.word(2) if pad.head == "pad" else pad.need("shape").word()
     width, height = pad.size("size"), pad.need("size").number(1, least=0)
@@ -121,9 +121,9 @@ def _pad_shape(pad: Node, header: Header) -> BaseGeometry:
         kind = "rect" if options and options.words_of("anchor") == ["rect"] else "circle"
         for primitive in primitives.children() if primitives else ():
             if primitive.head in shapes.GRAPHICS:
-                parts.append(shapes.graphic(primitive, header))
+                parts.append(shapes.graphic(primitive, scope))
             elif primitive.head not in ("gr_bbox", "gr_vector"):  # guides for the editor
-                _warn_of_shape(primitive, primitive.head, "are left out", header)
+                _warn_of_shape(primitive, primitive.head, "are left out", scope)
     match kind:
         case "circle":
             parts.append(shapes.oval(width, width))
@@ -141,7 +141,7 @@ def _pad_shape(pad: Node, header: Header) -> BaseGeometry:
             corners = pad.words_of("chamfer")
             parts.append(shapes.filled(shapes.rectangle(width, height, radius, chamfer, corners)))
         case _:
-            _warn_of_shape(pad, kind, "are read as rectangles", header)
+            _warn_of_shape(pad, kind, "are read as rectangles", scope)
             parts.append(shapely.box(-width / 2, -height / 2, width / 2, height / 2).buffer(0))
     shape = merged(parts) if len(parts) > 1 else parts[0]
     # The offset is written with the drill, but it is the copper that moves.
@@ -149,8 +149,8 @@ def _pad_shape(pad: Node, header: Header) -> BaseGeometry:
     return Frame(holder.point("offset")).shape(shape) if holder.find("offset") else shape
 
 
-def _warn_of_shape(item: Node, kind: str, outcome: str, header: Header) -> None:
-    header.warn(
+def _warn_of_shape(item: Node, kind: str, outcome: str, scope: Scope) -> None:
+    scope.warn(
         item,
         f"Pad shapes of the unknown kind {kind[:40]!r} {outcome}",
         "In KiCad, redraw them as polygons.",

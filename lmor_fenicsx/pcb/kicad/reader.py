@@ -4,31 +4,34 @@ The format: https://dev-docs.kicad.org/en/file-formats/sexpr-pcb
 """
 
 import os
+import re
 import warnings
-from collections import defaultdict
-from functools import cache
+from collections import Counter, defaultdict
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import shapely
-from shapely import MultiPolygon, STRtree
+from shapely import MultiPolygon
 from shapely.geometry.base import BaseGeometry
 
 from lmor_fenicsx.errors import LmorError, LmorWarning
-from lmor_fenicsx.pcb.kicad import shapes
-from lmor_fenicsx.pcb.kicad.board import Board, Footprint, Hole, Pad, merged, polygons
-from lmor_fenicsx.pcb.kicad.header import Header
+from lmor_fenicsx.pcb.kicad.board import Board, Footprint, merged
+from lmor_fenicsx.pcb.kicad.copper import Role, layer_copper
+from lmor_fenicsx.pcb.kicad.header import HEADS, Header, Reservations
+from lmor_fenicsx.pcb.kicad.items import Area, Item
 from lmor_fenicsx.pcb.kicad.outline import outline
-from lmor_fenicsx.pcb.kicad.pads import Padstack, read_pad, read_via
-from lmor_fenicsx.pcb.kicad.sexpression import MAX_BYTES, Malformed, Node, Source
-from lmor_fenicsx.pcb.kicad.shapes import Frame, Points
+from lmor_fenicsx.pcb.kicad.reuse import Memo, Piece, Pool
+from lmor_fenicsx.pcb.kicad.scope import Scope
+from lmor_fenicsx.pcb.kicad.sexpression import Malformed, Node, parse
+from lmor_fenicsx.pcb.kicad.source import MAX_BYTES, Source
 from lmor_fenicsx.pcb.kicad.stackup import Stackup
 
-# Before this version a zone's fill is drawn with a pen of its `min_thickness`, unless it says no.
-_UNSTROKED_FILLS = 20250210
-# These may name a copper layer and yet add nothing to it. A tuning pattern's tracks are tracks.
-_NO_COPPER = {"generated", "group", "image", "point", "layers", "setup"}
-_TEXTS = {"gr_text", "fp_text", "property", "gr_text_box", "fp_text_box"}
+_OF_HEADER = re.compile(rf"\(\s*(?:{'|'.join(HEADS)})(?![^\s()])", re.ASCII)
+_CLOSE_OUTLINE = "In KiCad, draw a closed outline on Edge.Cuts."
+
+# Items with their offsets in the file.
+type Placed = list[tuple[int, Item]]
 
 
 def read_board(
@@ -50,228 +53,192 @@ def read_board(
         LmorWarning: Once for each kind of thing that is left out or guessed, such as zones that
             are not filled, text on copper, or an open outline.
     """
-    if not isinstance(path, str | os.PathLike):
-        raise LmorError(f"The board is of type {type(path).__name__}; pass the path of its file.")
-    if not isinstance(max_bytes, int | float) or not max_bytes > 0:
-        raise LmorError(f"`max_bytes` is {max_bytes!r}; pass a positive number.")
-    source = Source(Path(path), max_bytes)
-    try:
-        root = source.parse()
-        header = Header(root)
-        board = _Reader(header).board(root, header.stackup() if stackup is None else stackup)
-    except Malformed as fault:
-        raise source.error(fault) from None
-    if source.undecodable is not None:
-        found = "Bytes that are not UTF-8 are kept in names as escapes, such as \\xb5"
-        header.reservations[found, "Save the file as UTF-8."] = [source.undecodable]
-    for (found, mend), offsets in header.reservations.items():
-        count = f"{len(offsets)} times, first " if len(offsets) > 1 else ""
-        message = f"{path}: {found} ({count}at {source.place(min(offsets))}). {mend}"
-        warnings.warn(message, LmorWarning, stacklevel=2)
-    return board
+    return BoardReader(path, stackup=stackup, max_bytes=max_bytes)._read()
 
 
-class _Reader:
-    """Collects a file's items, then merges their copper."""
+class BoardReader:
+    """Reads a file again after each save, and parses and merges only what has changed.
 
-    def __init__(self, header: Header) -> None:
-        self.header = header
-        self.pieces: dict[str, dict[str, list[BaseGeometry]]] = {
-            layer: defaultdict(list) for layer in header.copper_layers
-        }
-        self.edges: list[tuple[Node, Points]] = []
-        self.keepouts: dict[str, list[Node]] = defaultdict(list)
-        self.unfilled: list[Node] = []
-        self.vias: list[Padstack] = []
-        self.pads: list[Padstack] = []
-        self.footprints: dict[str, Footprint] = {}
-        self.repeats: dict[str, int] = defaultdict(int)
-
-    def board(self, root: Node, stackup: Stackup) -> Board:
-        for item in root.children():
-            if inner := next(item.children("footprint", "module", "segment", "via"), None):
-                cause = f"({inner.head} ...) is inside ({item.head[:40]} ...), which lacks a ')'"
-                raise Malformed(inner.offset, cause)
-            if item.head in ("footprint", "module"):
-                self._footprint(item)
-            elif item.head == "via":
-                self.vias.append(read_via(item, self.header))
-            else:
-                self._item(item, Frame())
-        self._warn_of_unfilled_zones()
-        vias = tuple(via.hole for via in self.vias if via.hole)
-        pad_holes = tuple(pad.hole for pad in self.pads if pad.hole)
-        copper = {
-            layer: _drilled(
-                _adopted(self._layer(layer)), [h for h in vias + pad_holes if layer in h.layers]
-            )
-            for layer in self.header.copper_layers
-        }
-        everything = [shape for by_net in copper.values() for shape in by_net.values()]
-        edge = outline(self.edges, everything, root, self.header)
-        aliases = {str(own): str(fixed) for own, fixed in self.header.aliases.items()}
-        return Board(edge, stackup, copper, vias, pad_holes, self.footprints, aliases)
-
-    def _item(self, item: Node, frame: Frame) -> None:
-        """Anything of the board or of a footprint but a pad or a via."""
-        header, kind = self.header, item.head
-        if kind in _NO_COPPER or (kind in _TEXTS and _is_hidden(item)):
-            return
-        is_drawn = kind in shapes.GRAPHICS or kind == "zone"
-        if is_drawn and not item.words_of("layer") + item.words_of("layers"):
-            raise Malformed(item.offset, f"({kind} ...) names no layer")
-        if kind in shapes.GRAPHICS and "Edge.Cuts" in item.words_of("layer"):
-            self.edges.append((item, frame.points(shapes.path(item))))
-            return
-        if not (layers := header.layers(item)):
-            return
-        if kind == "zone":
-            self._zone(item, layers)
-        elif kind in ("segment", "arc"):
-            self.pieces[layers[0]][header.net(item)].append(shapes.track(item))
-        elif kind in shapes.GRAPHICS:
-            shape = frame.shape(shapes.graphic(item, header))
-            for layer in layers:
-                self.pieces[layer][header.net(item)].append(shape)
-        else:
-            what = "Text" if kind in _TEXTS else f"({kind[:40]} ...)"
-            header.warn(
-                item,
-                f"{what} on a copper layer is not understood, and is left out",
-                "If its copper matters, redraw it in KiCad with polygons or lines.",
-            )
-
-    def _zone(self, zone: Node, layers: tuple[str, ...]) -> None:
-        """A zone's stored fill, which is in the board's frame even inside a footprint."""
-        header = self.header
-        if rules := zone.find("keepout"):
-            for layer in layers if rules.words_of("copperpour") == ["not_allowed"] else ():
-                self.keepouts[layer].append(zone)
-            return
-        fills, hatching = list(zone.children("filled_polygon")), zone.find("fill_segments")
-        if not fills and not hatching:
-            self.unfilled.append(zone)
-        stroked = header.version < _UNSTROKED_FILLS
-        if zone.find("filled_areas_thickness"):
-            stroked = zone.flag("filled_areas_thickness")
-        net, pen = header.net(zone), zone.size("min_thickness", 0)
-        for fill in fills:
-            shape = shapes.widened(shapes.filled(shapes.vertices(fill)), pen if stroked else 0)
-            for layer in header.layers(fill) if fill.find("layer") else layers[:1]:
-                self.pieces[layer][net].append(shape)
-        for stroke in hatching.children("pts") if hatching and not fills else ():
-            ends = [end.point() for end in stroke.children("xy")]
-            line = shapely.MultiPoint(ends).convex_hull
-            self.pieces[layers[0]][net].append(shapes.widened(line, pen))
-
-    def _warn_of_unfilled_zones(self) -> None:
-        """Of all but those that lie where no copper may be poured, which rightly have no fill."""
-        barred = cache(lambda layer: merged(map(_zone_area, self.keepouts[layer])))
-        for zone in self.unfilled:
-            area = _zone_area(zone)
-            if not all(barred(layer).covers(area) for layer in self.header.layers(zone)):
-                self.header.warn(
-                    zone,
-                    "Zones are not filled, so their copper is missing",
-                    "Open the board in KiCad, choose Edit > Fill All Zones (key B), and save it. "
-                    "Delete any zone that stays empty.",
-                )
-
-    def _footprint(self, item: Node) -> None:
-        if transform := item.find("transform"):
-            raise Malformed(
-                transform.offset,
-                "this footprint is placed in a way that came after KiCad 10",
-                "Use a board that KiCad 4 to 10 saved.",
-            )
-        frame = Frame.of(item) if item.find("at") else Frame()
-        pads = []
-        fields: dict[str, str] = {}
-        drawn: dict[str, list[Points]] = {"CrtYd": [], "Fab": []}
-        for child in item.children():
-            if child.head == "pad":
-                self.pads.append(pad := read_pad(child, frame, self.header))
-                if pad.copper:
-                    layers = tuple(pad.copper)
-                    shape = polygons(pad.copper[layers[0]])
-                    name = str(child.word())
-                    pads.append(Pad(name, pad.net, layers, pad.position, shape, pad.hole))
-                continue
-            self._item(child, frame)
-            if child.head in ("fp_text", "property") and len(child.words) > 1:
-                fields.setdefault(child.word(0).lower(), str(child.word(1)))
-            elif child.head in shapes.GRAPHICS:
-                kind = "".join(child.words_of("layer")[:1]).partition(".")[2]
-                if kind in drawn:
-                    drawn[kind].append(frame.points(shapes.path(child)))
-        corners = [shapely.get_coordinates([pad.shape for pad in pads])]
-        hull = shapely.multipoints(
-            np.vstack(corners + (drawn["CrtYd"] or drawn["Fab"]))
-        ).convex_hull
-        reference = name = fields.get("reference", "")
-        while reference in self.footprints:
-            self.repeats[name] += 1
-            reference = f"{name}#{self.repeats[name] + 1}"
-        self.footprints[reference] = Footprint(
-            reference,
-            fields.get("value", ""),
-            "B.Cu" if self.header.layers(item) == ("B.Cu",) else "F.Cu",
-            frame.origin,
-            frame.angle,
-            tuple(pads),
-            hull if hull.area > 0 else shapely.Polygon(),
-        )
-
-    def _layer(self, layer: str) -> dict[str, MultiPolygon]:
-        """Each net's copper on a layer, before drilling."""
-        pieces = self.pieces[layer]
-        optional: dict[str, list[BaseGeometry]] = defaultdict(list)
-        for pad in self.vias + self.pads:
-            if layer in pad.copper:
-                (optional if layer in pad.optional else pieces)[pad.net].append(pad.copper[layer])
-        for net, rings in optional.items():
-            touched = STRtree(rings).query(np.array(pieces[net], object), "intersects")[1]
-            pieces[net] += [rings[k] for k in np.unique(touched)]
-        return {net: merged(pieces[net]) for net in sorted(pieces)}
-
-
-def _zone_area(zone: Node) -> BaseGeometry:
-    """What a zone's first ring encloses, less its other rings."""
-    rings = [shapes.filled(shapes.vertices(ring)) for ring in zone.children("polygon")]
-    return merged(rings[:1]).difference(merged(rings[1:]))
-
-
-def _is_hidden(text: Node) -> bool:
-    effects = text.find("effects")
-    words = text.words[1 if text.head.startswith("gr_") else 2 :]
-    hidden = text.flag("hide") if text.find("hide") else "hide" in words
-    return hidden or bool(effects and effects.flag("hide"))
-
-
-def _adopted(by_net: dict[str, MultiPolygon]) -> dict[str, MultiPolygon]:
-    """Give each patch on no net to the net that it touches, if there is just one.
-
-    Graphics have no net up to KiCad 7, though stubs and antennas are often drawn with them.
+    The arguments are those of `read_board`. The file is not opened until `read`.
     """
-    nets = [net for net in by_net if net]
-    tree = STRtree([by_net[net] for net in nets])
-    patches: dict[str, list[BaseGeometry]] = defaultdict(list)
-    for patch in shapely.get_parts(by_net.get("", MultiPolygon())):
-        touched = tree.query(patch, "intersects")
-        patches[nets[touched[0]] if len(touched) == 1 else ""].append(patch)
-    adopted = {
-        net: merged([by_net[net], *patches[net]]) if net in patches else by_net[net] for net in nets
-    }
-    return {"": MultiPolygon(patches[""])} | adopted
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        stackup: Stackup | None = None,
+        max_bytes: int = MAX_BYTES,
+    ) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise LmorError(
+                f"The board is of type {type(path).__name__}; pass the path of its file."
+            )
+        if not isinstance(max_bytes, int | float) or not max_bytes > 0:
+            raise LmorError(f"`max_bytes` is {max_bytes!r}; pass a positive number.")
+        self._path, self._stackup, self._max_bytes = path, stackup, max_bytes
+        self._memo = Memo(Pool())
+        self._items: dict[str, Item] = {}
+        self._footprints: dict[str, Footprint] = {}
+
+    def read(self) -> Board:
+        """The board as the file has it now, with the warnings and errors of `read_board`.
+
+        The outline, each `net_copper[layer][net]`, each footprint and each hole is the same object
+        as in the last board that was read, unless it has changed. An error leaves the reader as it
+        was, so a file that is half written can be read again later.
+        """
+        return self._read()
+
+    def _read(self) -> Board:
+        """Called by `read` and by `read_board` alike, so that warnings point at their caller."""
+        source = Source(Path(self._path), self._max_bytes)
+        try:
+            board, reservations = self._board(source)
+        except Malformed as fault:
+            raise source.error(fault) from None
+        if source.undecodable is not None:
+            found = "Bytes that are not UTF-8 are kept in names as escapes, such as \\xb5"
+            reservations.add(source.undecodable, found, "Save the file as UTF-8.")
+        for (found, mend), offsets in reservations.items():
+            count = f"{len(offsets)} times, first " if len(offsets) > 1 else ""
+            message = f"{self._path}: {found} ({count}at {source.place(min(offsets))}). {mend}"
+            warnings.warn(message, LmorWarning, stacklevel=3)
+        return board
+
+    def _board(self, source: Source) -> tuple[Board, Reservations]:
+        root, texts = Node(["kicad_pcb"]), []
+        root.offset, lists = source.items()
+        for offset, text in lists:
+            if _OF_HEADER.match(text):
+                root.append(_parsed(text, offset))
+            else:
+                texts.append((offset, text))
+        header = Header(root, source.text)
+        stackup = header.stackup() if self._stackup is None else self._stackup
+        items: dict[str, Item] = {}
+        for offset, text in texts:
+            if text not in items:
+                items[text] = self._item(offset, text, header)
+        placed = [(offset, items[text]) for offset, text in texts]
+        for offset, item in placed:
+            for (found, mend), places in item.scope.reservations.items():
+                for place in places:
+                    header.reservations.add(offset + place, found, mend)
+        memo = Memo(self._memo.pool, self._memo)
+        _warn_of_unfilled_zones(placed, header.reservations, memo)
+        copper = _copper(placed, header.copper_layers, memo)
+        footprints = _footprints(placed, self._footprints)
+        board = Board(
+            _outline(placed, copper, root.offset, header.reservations, memo),
+            stackup,
+            copper,
+            tuple(hole for _, item in placed if not item.footprint for hole, _ in item.holes),
+            tuple(hole for _, item in placed if item.footprint for hole, _ in item.holes),
+            dict(footprints),
+            {str(own): str(fixed) for own, fixed in header.aliases.items()},
+        )
+        self._items, self._memo, self._footprints = items, memo, footprints
+        return board, header.reservations
+
+    def _item(self, offset: int, text: str, header: Header) -> Item:
+        if (item := self._items.get(text)) and item.scope.holds_under(header):
+            return item
+        item = Item(Scope(header), self._memo.pool)
+        try:
+            item.read(_parsed(text))
+        except Malformed as fault:
+            fault.offset += offset
+            raise
+        item.scope.close()
+        return item
 
 
-def _drilled(by_net: dict[str, MultiPolygon], holes: list[Hole]) -> dict[str, MultiPolygon]:
-    """The copper less the holes, for the nets that have any left."""
-    tree = STRtree([hole.shape for hole in holes])
-    drilled = {}
-    for net, shape in by_net.items():
-        if len(hit := tree.query(shape, "intersects")):
-            shape = polygons(shape.difference(merged(tree.geometries[np.sort(hit)])))
-        if not shape.is_empty:
-            drilled[net] = shape
-    return drilled
+def _parsed(text: str, offset: int = 0) -> Node:
+    item = parse(text, offset)
+    if inner := next(item.children("footprint", "module", "segment", "via"), None):
+        cause = f"({inner.head} ...) is inside ({item.head[:40]} ...), which lacks a ')'"
+        raise Malformed(inner.offset, cause)
+    return item
+
+
+def _copper(
+    placed: Placed, layers: tuple[str, ...], memo: Memo
+) -> dict[str, dict[str, MultiPolygon]]:
+    pieces: dict[str, dict[tuple[str, Role], set[Piece]]] = defaultdict(lambda: defaultdict(set))
+    holes: dict[str, list[Piece]] = defaultdict(list)
+    for _, item in placed:
+        for layer, net, role, piece in item.copper:
+            pieces[layer][net, role].add(piece)
+        for hole, piece in item.holes:
+            for layer in hole.layers:
+                holes[layer].append(piece)
+    return {layer: layer_copper(layer, pieces[layer], holes[layer], memo) for layer in layers}
+
+
+def _footprints(placed: Placed, before: dict[str, Footprint]) -> dict[str, Footprint]:
+    """By reference, with the repeated ones numbered. Those equal to one `before` are that one."""
+    footprints: dict[str, Footprint] = {}
+    repeats: Counter[str] = Counter()
+    for part in (item.footprint for _, item in placed if item.footprint):
+        reference = part.reference
+        while reference in footprints:
+            repeats[part.reference] += 1
+            reference = f"{part.reference}#{repeats[part.reference] + 1}"
+        named = part if reference == part.reference else replace(part, reference=reference)
+        footprints[reference] = before[reference] if before.get(reference) == named else named
+    return footprints
+
+
+def _outline(
+    placed: Placed,
+    copper: dict[str, dict[str, MultiPolygon]],
+    start: int,
+    reservations: Reservations,
+    memo: Memo,
+) -> BaseGeometry:
+    # Sorted, so that the outline does not depend on the order of the items.
+    edges = sorted(
+        (points.tobytes(), offset + place)
+        for offset, item in placed
+        for place, points in item.edges
+    )
+    area, guesses = memo.call(_enclosed, *(points for points, _ in edges))
+    for index, found in guesses:
+        reservations.add(edges[index][1], found, _CLOSE_OUTLINE)
+    if area.is_empty:
+        shapes = [shape for by_net in copper.values() for shape in by_net.values()]
+        if not shapes:
+            raise Malformed(start, "the board has neither an outline nor copper", _CLOSE_OUTLINE)
+        found = "There is no outline, so the box around the copper is taken"
+        reservations.add(start, found, _CLOSE_OUTLINE)
+        return memo.piece(shapely.box, *shapely.total_bounds(shapes).tolist()).shape
+    return memo.piece(_single, area).shape
+
+
+def _enclosed(*paths: bytes) -> tuple[MultiPolygon, list[tuple[int, str]]]:
+    return outline([np.frombuffer(points).reshape(-1, 2) for points in paths])
+
+
+def _single(area: MultiPolygon) -> BaseGeometry:
+    return area.geoms[0] if len(area.geoms) == 1 else area
+
+
+def _warn_of_unfilled_zones(placed: Placed, reservations: Reservations, memo: Memo) -> None:
+    """Of all but those that lie where no copper may be poured, which rightly have no fill."""
+    keepouts = [area for _, item in placed for area in item.keepouts]
+    tree = shapely.STRtree([area.shape for area in keepouts])
+    for offset, zone in ((offset, zone) for offset, item in placed for zone in item.unfilled):
+        if not memo.call(_is_barred, zone, *(keepouts[k] for k in sorted(tree.query(zone.shape)))):
+            reservations.add(
+                offset + zone.offset,
+                "Zones are not filled, so their copper is missing",
+                "Open the board in KiCad, choose Edit > Fill All Zones (key B), and save it. "
+                "Delete any zone that stays empty.",
+            )
+
+
+def _is_barred(zone: Area, *keepouts: Area) -> bool:
+    return all(
+        merged(area.shape for area in keepouts if layer in area.layers).covers(zone.shape)
+        for layer in zone.layers
+    )

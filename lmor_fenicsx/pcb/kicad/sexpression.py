@@ -1,49 +1,36 @@
-"""A board file as nested lists that know their place in the text."""
+"""The items of a board file as nested lists that know their place in the text."""
 
-import codecs
 import re
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import sexpdata
+from numpy.typing import NDArray
 
-from lmor_fenicsx.errors import LmorError
-
-MAX_BYTES = 64 * 2**20
-MAX_DEPTH = 32
 # KiCad keeps lengths as 32-bit counts of nanometres.
 MAX_LENGTH = 2**31 * 1e-6
 
 _RESAVE = "Open the board in KiCad and save it again, or restore it from a backup."
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-]
-_OTHER_FORMATS = {
-    "(kicad_sch": "a schematic",
-    "(footprint": "a single footprint",
-    "(module": "a single footprint",
-    "PCBNEW-BOARD": "a board from before KiCad 4, which KiCad can convert",
-    "version https://git-lfs": "a Git LFS pointer, which `git lfs pull` replaces",
-    "PK\x03\x04": "a zip archive",
-    "{": "JSON, like a project file",
-}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 
-# Lisp gives meaning to characters that KiCad 4 and 5 leave bare in names, as in /D[0] or 0.1".
-# These, and brackets in strings, are hidden from sexpdata as lone surrogates: no text has those.
-_SPECIAL = re.compile(
-    r"""(?<![^\s()])"(?:[^"\\\n]|\\.)*+(?P<closed>"?)|^[ \t]*+(?P<comment>#.*)|['\[\];\\"]""",
-    re.ASCII | re.MULTILINE,
+_IN_QUOTES = r'(?:[^"\\\n]++|\\.)*+'
+# Strings with nothing between them. A quotation mark inside a bare word, as in 0.1", begins none.
+STRINGS = re.compile(
+    rf'"(?<![^\s()]")(?:{_IN_QUOTES}"(?:"{_IN_QUOTES}")*+(?!")|(?P<open>))', re.ASCII
 )
-_HIDE = {ord(character): 0xD800 + ord(character) for character in "()'[];\\\""}
-_HIDE_BRACKETS = {code: _HIDE[code] for code in b"()"}
+_XY = r"\(xy -?\d{1,3}+(?:\.\d{1,20}+)?+ -?\d{1,3}+(?:\.\d{1,20}+)?+\)"
+# Lisp gives meaning to characters that KiCad 4 and 5 leave bare in names, as in /D[0], and has
+# other escapes. Such characters are hidden from sexpdata as lone surrogates: no text has those.
+_SPECIAL = re.compile(
+    rf"""(?=["'\[\];\\(])(?:{STRINGS.pattern}|[^(]|(?<=\s)(?P<xy>{_XY}(?:\s*+{_XY}){{7,}}+))""",
+    re.ASCII,
+)
+_HIDE = {ord(character): 0xD800 + ord(character) for character in "'[];\\\""}
 _REVEAL = {hidden: code for code, hidden in _HIDE.items()}
+_XY_MARK = "\ud800"
+_ESCAPE = re.compile(rb"\\(?:x([0-9a-fA-F]{0,2})|([0-7]{1,3})|(.))")
+_CONTROLS = dict(zip(b'abfnrtv"\\', b'\a\b\f\n\r\t\v"\\', strict=True))
 
 
 class Malformed(Exception):
@@ -56,6 +43,15 @@ class Malformed(Exception):
 
 class Quoted(str):
     """A word that stood in quotation marks."""
+
+
+class Coordinates(str):
+    """A run of `(xy x y)` as one word. Most of a board is such runs, which NumPy reads faster."""
+
+    def points(self) -> NDArray[np.float64]:
+        """Of shape (n, 2)."""
+        numbers = self[2:].replace("(xy", " ").replace(")", " ").split()
+        return np.array(numbers, float).reshape(-1, 2)
 
 
 class Node(list["Node | str"]):
@@ -133,106 +129,49 @@ class Node(list["Node | str"]):
         return node.number(0), node.number(1)
 
 
-class Source:
-    """The text of a board file.
-
-    Attributes:
-        undecodable: The offset of the first byte that is not of the file's encoding, if any.
-    """
-
-    def __init__(self, path: Path, max_bytes: int) -> None:
-        self.path = path
-        data = bytearray()
-        try:
-            with path.open("rb") as file:
-                while len(data) <= max_bytes and (block := file.read(2**20)):
-                    data += block
-        except (OSError, ValueError) as error:
-            raise LmorError(f"Cannot read {path}: {error}. Pass a .kicad_pcb file.") from error
-        if len(data) > max_bytes:
-            raise LmorError(
-                f"{path} goes on past the limit at byte {max_bytes}. If it is a board, raise "
-                "`max_bytes` of `read_board`, or remove its embedded files in KiCad."
-            )
-        encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-        self.undecodable = None
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError as error:
-            before = bytes(error.object[: error.start]).decode(encoding, "replace")
-            self.undecodable = len(before.replace("\r\n", "\n"))
-            text = data.decode(encoding, "backslashreplace")
-        self.text = text.replace("\r\n", "\n").replace("\r", "\n")
-
-    def place(self, offset: int) -> str:
-        """Such as "line 3, column 14"."""
-        line = self.text.count("\n", 0, offset) + 1
-        return f"line {line}, column {offset - self.text.rfind('\n', 0, offset)}"
-
-    def error(self, fault: Malformed) -> LmorError:
-        """The error to raise."""
-        return LmorError(f"{self.path}, {self.place(fault.offset)}: {fault}")
-
-    def parse(self) -> Node:
-        """The list `(kicad_pcb ...)`."""
-        _check_start(self.text)
-        text = _SPECIAL.sub(_hide, self.text)
-        self._check_brackets(text)
-        return _Parser(text, string_to=lambda word: Quoted(word.translate(_REVEAL))).parse()[0]
-
-    def _check_brackets(self, text: str) -> None:
-        """Find what would stop the parser, in a small part of its time."""
-        codes = np.frombuffer(text.encode("ascii", "replace"), np.uint8)
-        offsets = np.flatnonzero((codes == ord("(")) | (codes == ord(")")))
-        depths = np.cumsum(np.where(codes[offsets] == ord("("), 1, -1))
-        if depths.max() > MAX_DEPTH:
-            offset = int(offsets[np.argmax(depths > MAX_DEPTH)])
-            raise Malformed(offset, f"brackets are nested deeper than the limit of {MAX_DEPTH}")
-        if depths.min() > 0:
-            last = int(offsets[np.flatnonzero(depths == 1)[-1]])
-            raise Malformed(
-                len(text.rstrip()),
-                f"the file ends with {depths[-1]} brackets open, so it is truncated or lacks a ')' "
-                f"after {self.place(last)}",
-            )
-        end = int(offsets[np.argmax(depths == 0)])
-        if text[end + 1 :].strip(" \t\n"):
-            raise Malformed(end, "this ')' ends the board, but more text follows")
+def parse(text: str, offset: int = 0) -> Node:
+    """A list whose brackets and quotation marks are in pairs. Its offsets begin at `offset`."""
+    return _Parser(_SPECIAL.sub(_hide, text), offset).parse()[0]
 
 
 class _Parser(sexpdata.Parser):
+    def __init__(self, text: str, offset: int) -> None:
+        super().__init__(text, string_to=_string)
+        self.offset = offset
+
     def atom(self, token: str) -> str:
         return token if token.isascii() else token.translate(_REVEAL)
 
     def parse_sexp(self, i: int) -> tuple[int, Any]:
         end, items = super().parse_sexp(i)
         node = Node(items)
-        node.offset = i - 1
+        node.offset = self.offset + i - 1
         return end, node
 
 
-def _check_start(text: str) -> None:
-    blank = re.match(r"(?:[ \t\n]++|(?m:^)#.*+)*+", text)
-    offset = blank.end() if blank else 0
-    start = text[offset : offset + 200]
-    if re.match(r"\(\s*kicad_pcb(?![^\s()])", start, re.ASCII):
-        return
-    kinds = [f"it is {kind}" for mark, kind in _OTHER_FORMATS.items() if start.startswith(mark)]
-    found = kinds[0] if kinds else f"it begins with {start[:20]!r}" if start else "it is empty"
-    raise Malformed(
-        offset,
-        f"this is not a KiCad board: {found}",
-        "Pass a .kicad_pcb file, which begins with '(kicad_pcb'.",
-    )
-
-
 def _hide(match: re.Match[str]) -> str:
-    if match["comment"]:
-        return " " * len(match[0])
-    if match["closed"] is None:
-        return match[0].translate(_HIDE)
-    if not match["closed"]:
-        raise Malformed(
-            match.start(), "this string is not closed, so the file is truncated or damaged"
-        )
-    return match[0].translate(_HIDE_BRACKETS)
+    """A text of the same length, which sexpdata cuts into words as KiCad cuts the match."""
+    text = match[0]
+    if match["xy"]:
+        return f'"{_XY_MARK}{text[2:-1]}"'
+    if len(text) == 1:
+        return text.translate(_HIDE)
+    return re.sub(r"\\.", lambda pair: pair[0].translate(_HIDE), text) if "\\" in text else text
+
+
+def _string(text: str) -> str:
+    if text.isascii():
+        return Quoted(text)
+    if text.startswith(_XY_MARK):
+        return Coordinates(text)
+    data = _ESCAPE.sub(_unescape, text.translate(_REVEAL).encode())
+    return Quoted(data.decode("utf-8", "backslashreplace"))
+
+
+def _unescape(match: re.Match[bytes]) -> bytes:
+    hexadecimal, octal, other = match.groups()
+    if other:
+        return bytes([_CONTROLS[other[0]]]) if other[0] in _CONTROLS else match[0]
+    if octal:
+        return bytes([int(octal, 8) % 256])
+    return bytes([int(hexadecimal, 16)]) if hexadecimal else b"x"

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 from shapely.geometry.base import BaseGeometry
 
 from lmor_fenicsx.pcb.kicad.board import Point, merged
-from lmor_fenicsx.pcb.kicad.header import Header
-from lmor_fenicsx.pcb.kicad.sexpression import MAX_LENGTH, Malformed, Node
+from lmor_fenicsx.pcb.kicad.scope import Scope
+from lmor_fenicsx.pcb.kicad.sexpression import MAX_LENGTH, Coordinates, Malformed, Node
 
 type Points = NDArray[np.float64]  # (n, 2)
 
@@ -87,16 +87,25 @@ def arc(item: Node) -> Points:
     return points
 
 
+def listed(pts: Node) -> Points:
+    """The points in `(pts (xy ...) (arc ...) ...)`."""
+    runs: list[ArrayLike] = [np.empty((0, 2))]
+    for child in pts:
+        if isinstance(child, Coordinates):
+            runs.append(child.points())
+        elif isinstance(child, Node):
+            if child.head not in ("xy", "arc"):
+                cause = f"({child.head[:40]} ...) is neither a point nor an arc"
+                raise Malformed(child.offset, cause)
+            runs.append(arc(child) if child.head == "arc" else [child.point()])
+    return np.concatenate(runs)
+
+
 def vertices(item: Node) -> Points:
-    """The points in an item's `(pts (xy ...) (arc ...) ...)`."""
-    points: list[ArrayLike] = []
-    for child in item.need("pts").children():
-        if child.head not in ("xy", "arc"):
-            raise Malformed(child.offset, f"({child.head[:40]} ...) is neither a point nor an arc")
-        points.extend(arc(child) if child.head == "arc" else [child.point()])
-    if not points:
+    """The points in an item's `(pts ...)`."""
+    if not len(points := listed(item.need("pts"))):
         raise Malformed(item.offset, f"({item.head} ...) has no points")
-    return np.array(points)
+    return points
 
 
 def _bezier(item: Node) -> Points:
@@ -163,10 +172,10 @@ def filled(points: Points) -> BaseGeometry:
     """What a ring encloses. It may touch itself: KiCad joins a fill's holes to its edge."""
     if len(points) < 3:
         return shapely.Polygon()
-    shape = shapely.remove_repeated_points(shapely.LineString(points))
-    if len(shape.coords) < 3:
+    points = points[np.r_[True, (points[1:] != points[:-1]).any(axis=1)]]
+    if len(points) < 3:
         return shapely.Polygon()
-    shape = shapely.Polygon(shape.coords)
+    shape = shapely.polygons(points)
     return shape if shape.is_valid else _mended(shape)
 
 
@@ -183,7 +192,7 @@ def track(item: Node) -> BaseGeometry:
     return widened(shapely.LineString(path(item)), item.size("width"))
 
 
-def graphic(item: Node, header: Header) -> BaseGeometry:
+def graphic(item: Node, scope: Scope) -> BaseGeometry:
     """The area that one of `GRAPHICS` covers, in its owner's frame."""
     pen = item.find("stroke") or item
     width, points, kind = pen.size("width", 0), path(item), item.head[3:]
@@ -192,13 +201,13 @@ def graphic(item: Node, header: Header) -> BaseGeometry:
     if fill := item.words_of("fill"):
         solid = fill[0] in ("yes", "solid")
     if set(fill) - {"yes", "solid", "no", "none"}:
-        header.warn(
+        scope.warn(
             item,
             "Hatched graphics on copper are read as their border alone",
             "In KiCad, fill them solid, or replace them by a hatched zone.",
         )
     if set(pen.words_of("type")) - {"solid", "default"}:
-        header.warn(
+        scope.warn(
             item,
             "Dashed lines on copper are read as solid",
             "If the gaps matter, draw each dash as a line in KiCad.",
