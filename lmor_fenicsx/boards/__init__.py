@@ -1,6 +1,27 @@
 """Heat and signal problems on circuit boards. Needs the extra `pcb`; see docs/boards.md."""
 
+from lmor_fenicsx.boards.conditions import Conditions
+from lmor_fenicsx.boards.heat import BoardHeat
 from lmor_fenicsx.boards.signals import SignalProblem
+from lmor_fenicsx.boards.temperatures import (
+    HeatBalance,
+    HeatMaps,
+    HotSpot,
+    PartTemperature,
+    PitchCheck,
+    Temperatures,
+)
 from lmor_fenicsx.boards.thermal import HeatProblem
 
-__all__ = ["HeatProblem", "SignalProblem"]
+__all__ = [
+    "BoardHeat",
+    "Conditions",
+    "HeatBalance",
+    "HeatMaps",
+    "HeatProblem",
+    "HotSpot",
+    "PartTemperature",
+    "PitchCheck",
+    "SignalProblem",
+    "Temperatures",
+]

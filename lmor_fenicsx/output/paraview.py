@@ -130,17 +130,29 @@ def _piece(
         return b""
     nodes = rows.reshape(len(cells), -1)[:, 1:]
     used, connectivity = np.unique(nodes.ravel(), return_inverse=True)
+    on_used = {name: values[used] for name, values in on_points.items()}
+    return cells_piece(points[used], connectivity.reshape(nodes.shape), types, on_used, on_cells)
+
+
+def cells_piece(
+    points: Array,
+    cells: Array,
+    types: Array,
+    on_points: dict[str, Array],
+    on_cells: dict[str, Array],
+) -> bytes:
+    """The XML for cells (n, nodes) of these VTK types, with named values."""
     sections = {
-        "Points": {"Points": points[used]},
+        "Points": {"Points": points},
         "Cells": {
-            "connectivity": connectivity,
-            "offsets": nodes.shape[1] * np.arange(1, len(cells) + 1),
+            "connectivity": cells.ravel(),
+            "offsets": cells.shape[1] * np.arange(1, len(cells) + 1),
             "types": types.astype(np.uint8),
         },
-        "PointData": {name: values[used] for name, values in on_points.items()},
+        "PointData": on_points,
         "CellData": on_cells,
     }
-    lines = [f'<Piece NumberOfPoints="{len(used)}" NumberOfCells="{len(cells)}">']
+    lines = [f'<Piece NumberOfPoints="{len(points)}" NumberOfCells="{len(cells)}">']
     for tag, arrays in sections.items():
         lines += [f"<{tag}>", *(_data_array(*item) for item in arrays.items()), f"</{tag}>"]
     return "\n".join([*lines, "</Piece>\n"]).encode()

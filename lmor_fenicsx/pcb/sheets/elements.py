@@ -1,0 +1,43 @@
+"""The bilinear element on a piece of a cell, from the piece's moments.
+
+The corners are in the order (0, 0), (0, 1), (1, 0), (1, 1). The cell's side is the unit of length.
+"""
+
+import numpy as np
+
+from lmor_fenicsx.linalg.dense import Array
+
+CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
+
+# Along one axis: the product of two linear functions, and of their slopes, in the three factors.
+_VALUES = np.eye(3)[np.add.outer([0, 1], [0, 1])]
+_SLOPES = np.multiply.outer([[1.0, -1.0], [-1.0, 1.0]], [1.0, 2.0, 1.0])
+
+
+def _product(along_x: Array, along_y: Array) -> Array:
+    return np.einsum("ika,jlb->abijkl", along_x, along_y).reshape(9, 16)
+
+
+_MASS = _product(_VALUES, _VALUES)
+_STIFFNESS = _product(_SLOPES, _VALUES) + _product(_VALUES, _SLOPES)
+
+
+def mass(moments: Array) -> Array:
+    """(pieces, 4, 4) `∫ φ_i φ_j`."""
+    return (moments.reshape(-1, 9) @ _MASS).reshape(-1, 4, 4)
+
+
+def stiffness(moments: Array) -> Array:
+    """(pieces, 4, 4) `∫ ∇φ_i · ∇φ_j`."""
+    return (moments.reshape(-1, 9) @ _STIFFNESS).reshape(-1, 4, 4)
+
+
+def integrals(moments: Array) -> Array:
+    """(pieces, 4) `∫ φ_i`."""
+    return moments.reshape(-1, 9) @ _MASS.reshape(9, 4, 4).sum(axis=2)
+
+
+def values_at(points: Array) -> Array:
+    """(..., 4) `φ_i` at points (..., 2) of the cell."""
+    x, y = points[..., 0], points[..., 1]
+    return np.stack([(1 - x) * (1 - y), (1 - x) * y, x * (1 - y), x * y], axis=-1)
