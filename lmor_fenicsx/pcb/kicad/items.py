@@ -1,6 +1,7 @@
 """What one top-level item of a board file adds to the board."""
 
 from dataclasses import dataclass, field, replace
+from itertools import dropwhile, takewhile
 
 import numpy as np
 import shapely
@@ -9,16 +10,19 @@ from shapely.geometry.base import BaseGeometry
 from lmor_fenicsx.pcb.kicad import shapes
 from lmor_fenicsx.pcb.kicad.board import Footprint, Hole, Pad, merged, polygons
 from lmor_fenicsx.pcb.kicad.copper import Role
+from lmor_fenicsx.pcb.kicad.header import EDGE_CUTS
+from lmor_fenicsx.pcb.kicad.names import unescaped
+from lmor_fenicsx.pcb.kicad.omissions import complete
 from lmor_fenicsx.pcb.kicad.pads import Padstack, read_pad, read_via
 from lmor_fenicsx.pcb.kicad.reuse import Piece, Pool
 from lmor_fenicsx.pcb.kicad.scope import Scope
-from lmor_fenicsx.pcb.kicad.sexpression import Malformed, Node
+from lmor_fenicsx.pcb.kicad.sexpression import Malformed, Node, Quoted
 from lmor_fenicsx.pcb.kicad.shapes import Frame, Points
 
 # Before this version a zone's fill is drawn with a pen of its `min_thickness`, unless it says no.
 _UNSTROKED_FILLS = 20250210
 # These may name a copper layer and yet add nothing to it. A tuning pattern's tracks are tracks.
-_NO_COPPER = {"generated", "group", "image", "point"}
+_NO_COPPER = {"generated", "group", "image", "model", "point", "stackup"}
 _TEXTS = {"gr_text", "fp_text", "property", "gr_text_box", "fp_text_box"}
 
 
@@ -80,18 +84,16 @@ class Item:
         scope, kind = self.scope, item.head
         if kind in _NO_COPPER or (kind in _TEXTS and _is_hidden(item)):
             return
-        is_drawn = kind in shapes.GRAPHICS or kind == "zone"
-        if is_drawn and not item.words_of("layer") + item.words_of("layers"):
-            raise Malformed(item.offset, f"({kind} ...) names no layer")
-        if kind in shapes.GRAPHICS and "Edge.Cuts" in item.words_of("layer"):
-            self.edges.append((item.offset, frame.points(shapes.path(item))))
-            return
+        if kind in shapes.GRAPHICS or kind in ("segment", "arc", "zone"):
+            complete(item, scope)
+        if EDGE_CUTS.intersection(item.words_of("layer")[:1] + item.words_of("layers")):
+            self._edge(item, frame)
         if not (layers := scope.layers(item)):
             return
         if kind == "zone":
             self._zone(item, layers)
         elif kind in ("segment", "arc"):
-            self._add(layers[0], scope.net(item), shapes.track(item))
+            self._add(layers[0], scope.net(item), shapes.track(item, scope))
         elif kind in shapes.GRAPHICS:
             shape = frame.shape(shapes.graphic(item, scope))
             for layer in layers:
@@ -104,25 +106,40 @@ class Item:
                 "If its copper matters, redraw it in KiCad with polygons or lines.",
             )
 
+    def _edge(self, item: Node, frame: Frame) -> None:
+        if item.head in shapes.GRAPHICS:
+            if len(points := shapes.path(item)):
+                self.edges.append((item.offset, frame.points(points)))
+        elif item.head.startswith(("gr_", "fp_")) and item.head not in _TEXTS:
+            self.scope.warn(
+                item,
+                f"({item.head[:40]} ...) on Edge.Cuts is not understood, and is left out",
+                "In KiCad, redraw it with lines and arcs.",
+            )
+
     def _zone(self, zone: Node, layers: tuple[str, ...]) -> None:
         """A zone's stored fill, which is in the board's frame even inside a footprint."""
         scope = self.scope
-        if rules := zone.find("keepout"):
+        if rules := zone.find("keepout") or zone.find("placement"):
             if rules.words_of("copperpour") == ["not_allowed"]:
                 self.keepouts.append(_area(zone, layers))
             return
-        fills, hatching = list(zone.children("filled_polygon")), zone.find("fill_segments")
-        if not fills and not hatching:
-            self.unfilled.append(_area(zone, layers))
+        fills = [(fill, shapes.vertices(fill)) for fill in zone.children("filled_polygon")]
+        fills = [(fill, points) for fill, points in fills if len(points)]
+        hatching = [
+            pts for lines in zone.children("fill_segments") for pts in lines.children("pts")
+        ]
+        if not fills and not hatching and not (area := _area(zone, layers)).shape.is_empty:
+            self.unfilled.append(area)
         stroked = scope.version < _UNSTROKED_FILLS
         if zone.find("filled_areas_thickness"):
-            stroked = zone.flag("filled_areas_thickness")
+            stroked &= zone.flag("filled_areas_thickness")
         net, pen = scope.net(zone), zone.size("min_thickness", 0)
-        for fill in fills:
-            shape = shapes.widened(shapes.filled(shapes.vertices(fill)), pen if stroked else 0)
+        for fill, points in fills:
+            shape = shapes.widened(shapes.filled(points), pen if stroked else 0)
             for layer in scope.layers(fill) if fill.find("layer") else layers[:1]:
                 self._add(layer, net, shape, "poured")
-        for stroke in hatching.children("pts") if hatching and not fills else ():
+        for stroke in () if fills else hatching:
             line = shapely.multipoints(shapes.listed(stroke)).convex_hull
             self._add(layers[0], net, shapes.widened(line, pen), "poured")
 
@@ -135,7 +152,7 @@ class Item:
             )
         frame = Frame.of(item) if item.find("at") else Frame()
         pads = []
-        fields: dict[str, str] = {}
+        fields: dict[tuple[str, str], str] = {}
         drawn: dict[str, list[Points]] = {"CrtYd": [], "Fab": []}
         for child in item.children():
             if child.head == "pad":
@@ -143,12 +160,12 @@ class Item:
                 if pad.copper:
                     layers = tuple(pad.copper)
                     shape = polygons(pad.copper[layers[0]])
-                    name = str(child.word())
+                    name = unescaped(child.word())
                     pads.append(Pad(name, pad.net, layers, pad.position, shape, pad.hole))
                 continue
             self._drawn(child, frame)
             if child.head in ("fp_text", "property") and len(child.words) > 1:
-                fields.setdefault(child.word(0).lower(), str(child.word(1)))
+                fields[child.head, child.word()] = unescaped(_text(child))
             elif child.head in shapes.GRAPHICS:
                 kind = "".join(child.words_of("layer")[:1]).partition(".")[2]
                 if kind in drawn:
@@ -158,8 +175,8 @@ class Item:
             np.vstack(corners + (drawn["CrtYd"] or drawn["Fab"]))
         ).convex_hull
         self.footprint = Footprint(
-            fields.get("reference", ""),
-            fields.get("value", ""),
+            fields.get(("property", "Reference")) or fields.get(("fp_text", "reference"), ""),
+            fields.get(("property", "Value")) or fields.get(("fp_text", "value"), ""),
             "B.Cu" if self.scope.layers(item) == ("B.Cu",) else "F.Cu",
             frame.origin,
             frame.angle,
@@ -174,8 +191,18 @@ def _area(zone: Node, layers: tuple[str, ...]) -> Area:
     return Area(zone.offset, layers, merged(rings[:1]).difference(merged(rings[1:])))
 
 
+def _text(item: Node) -> str:
+    """The text of a `property` or an `fp_text`, before which KiCad 6 and 7 write `locked`."""
+    words = [str(word) for word in takewhile(lambda word: isinstance(word, str), item[2:])] or [""]
+    is_locked = words[0] == "locked" and not isinstance(item[2], Quoted) and len(words) > 1
+    return words[is_locked]
+
+
 def _is_hidden(text: Node) -> bool:
+    """Whether a footprint's text is empty or hidden. KiCad shows all text of the board itself."""
+    if text.head not in ("fp_text", "property"):
+        return False
+    # A bare `hide` is a flag only after the first list; ahead of it, it is the text.
+    flags = Node(["flags", *dropwhile(lambda word: isinstance(word, str), text)])
     effects = text.find("effects")
-    words = text.words[1 if text.head.startswith("gr_") else 2 :]
-    hidden = text.flag("hide") if text.find("hide") else "hide" in words
-    return hidden or bool(effects and effects.flag("hide"))
+    return not _text(text) or flags.flag("hide") or bool(effects and effects.flag("hide"))

@@ -29,12 +29,14 @@ _SHOWN_ESCAPE = re.compile(rf"(?<![$~^_]){ESCAPE.pattern}")
 
 
 def unescaped(name: str) -> str:
-    """A net's name as KiCad shows it: "/SDA/MOSI" for "/SDA{slash}MOSI"."""
-    return _SHOWN_ESCAPE.sub(lambda match: _ESCAPED[match[1]], name)
+    """A name as KiCad shows it: "/SDA/MOSI" for "/SDA{slash}MOSI"."""
+    return _SHOWN_ESCAPE.sub(lambda match: _ESCAPED[match[1]], str(name))
 
 
 def _plain(name: str) -> str:
-    return ESCAPE.sub(lambda match: _ESCAPED[match[1]], name).strip()
+    """Without escapes, and with an overbar as up to KiCad 5: ~CS for ~{CS}."""
+    name = ESCAPE.sub(lambda match: _ESCAPED[match[1]], name).strip()
+    return re.sub(r"~\{([^{}]*)\}", r"~\1~", name).removesuffix("~") or name
 
 
 # From the strictest comparison to the most lenient.

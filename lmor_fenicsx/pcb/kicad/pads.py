@@ -8,6 +8,8 @@ from shapely.geometry.base import BaseGeometry
 
 from lmor_fenicsx.pcb.kicad import shapes
 from lmor_fenicsx.pcb.kicad.board import Hole, Point, merged
+from lmor_fenicsx.pcb.kicad.header import STACK
+from lmor_fenicsx.pcb.kicad.omissions import complete
 from lmor_fenicsx.pcb.kicad.scope import Scope
 from lmor_fenicsx.pcb.kicad.sexpression import Malformed, Node
 from lmor_fenicsx.pcb.kicad.shapes import Frame
@@ -33,21 +35,34 @@ class Padstack:
 
 def read_via(via: Node, scope: Scope) -> Padstack:
     """A through, blind, buried or micro via."""
-    ends, stack, net = scope.layers(via), scope.copper_layers, scope.net(via)
-    if len(ends) < 2:
-        raise Malformed(via.offset, "this via does not name two of the board's copper layers")
-    layers = stack[stack.index(ends[0]) : stack.index(ends[-1]) + 1]
+    complete(via, scope)
+    layers, net = _span(via, scope), scope.net(via)
     frame = Frame(via.point("at"))
-    drill = via.size("drill", 0) or scope.default_drill(via)
-    hole = _hole(via, frame, (drill, drill), layers, net, plated=True)
+    if not layers:
+        return Padstack(frame.origin, net, {}, None, frozenset())
+    drill = via.size("drill", 0) or scope.default_drill(via, net)
+    hole = _hole(frame, (drill, drill), layers, net, plated=True)
     copper: dict[str, BaseGeometry] = {}
     for description, its_layers in _descriptions(via, layers):
-        size = description.size("size")
+        size = description.size("size", via.size("size"))
         copper |= dict.fromkeys(its_layers, frame.shape(shapes.oval(size, size)))
     if via.flag("start_end_only"):
         layers = (layers[0], layers[-1])
     copper = {layer: copper[layer] for layer in layers}
     return Padstack(frame.origin, net, copper, hole, _optional(via, hole, scope))
+
+
+def _span(via: Node, scope: Scope) -> tuple[str, ...]:
+    """The layers that a via passes. A through via passes all, whichever it names."""
+    if len(names := via.words_of("layers")) < 2:
+        raise Malformed(via.offset, "this via does not name two of the board's copper layers")
+    if not any(map(via.flag, ("blind", "buried", "micro"))):
+        return scope.copper_layers
+    ends = []
+    for name, outer in zip(names, ("F.Cu", "B.Cu"), strict=False):
+        known = scope.named_layers(via, [name]) or [name if name in STACK else outer]
+        ends.append(STACK.index(known[0]))
+    return tuple(name for name in STACK[min(ends) : max(ends) + 1] if name in scope.copper_layers)
 
 
 def read_pad(pad: Node, footprint: Frame, scope: Scope) -> Padstack:
@@ -56,20 +71,21 @@ def read_pad(pad: Node, footprint: Frame, scope: Scope) -> Padstack:
     Its place is given in the footprint's frame, but its angle in the board's. A footprint on the
     bottom is stored mirrored already.
     """
+    complete(pad, scope)
     own, net, kind = Frame.of(pad), scope.net(pad), pad.word(1)
     if kind not in ("smd", "connect", "thru_hole", "np_thru_hole"):
         raise Malformed(pad.offset, f"this pad is of the unknown type {kind[:40]!r}")
     x, y = footprint.points(own.origin).round(9).tolist()
     frame, hole = Frame((x, y), own.angle), None
     if kind.endswith("thru_hole") and (drill := pad.find("drill")):
-        sizes = [drill.number(k, least=0) for k, word in enumerate(drill.words) if word != "oval"]
-        if sizes and min(sizes) > 0:
-            size = sizes[0], sizes[-1]
-            hole = _hole(pad, frame, size, scope.copper_layers, net, plated=kind == "thru_hole")
+        sizes = [drill.length(k) for k, word in enumerate(drill.words) if word != "oval"] or [0]
+        size = sizes[0], sizes[-1 if drill.flag("oval") else 0]
+        if min(size) > 1e-6:  # KiCad gives 1 nm to a pad that has no drill
+            hole = _hole(frame, size, scope.copper_layers, net, plated=kind == "thru_hole")
     layers = scope.layers(pad)
     copper: dict[str, BaseGeometry] = {}
     for description, its_layers in _descriptions(pad, layers):
-        copper |= dict.fromkeys(its_layers, frame.shape(_pad_shape(description, scope)))
+        copper |= dict.fromkeys(its_layers, frame.shape(_pad_shape(description, pad, scope)))
     copper = {layer: copper[layer] for layer in layers if not copper[layer].is_empty}
     if hole and not hole.plated:
         # A mounting hole is written as a pad no larger than its drill.
@@ -78,11 +94,7 @@ def read_pad(pad: Node, footprint: Frame, scope: Scope) -> Padstack:
     return Padstack(frame.origin, net, copper, hole, _optional(pad, hole, scope))
 
 
-def _hole(
-    item: Node, frame: Frame, size: Point, layers: tuple[str, ...], net: str, *, plated: bool
-) -> Hole:
-    if min(size) < shapes.CHORD_ERROR:
-        raise Malformed(item.offset, f"the drill of this {item.head} is only {min(size):g} mm")
+def _hole(frame: Frame, size: Point, layers: tuple[str, ...], net: str, *, plated: bool) -> Hole:
     shape = frame.shape(shapes.oval(*size))
     return Hole(frame.origin, min(size), shape, layers, net if plated else "", plated)
 
@@ -111,10 +123,17 @@ def _optional(item: Node, hole: Hole | None, scope: Scope) -> frozenset[str]:
     return frozenset(layers) - set(item.words_of("zone_layer_connections"))
 
 
-def _pad_shape(pad: Node, scope: Scope) -> BaseGeometry:
-    """The copper of a pad, or of a row of its padstack, in the pad's own frame."""
-    kind = pad.word(2) if pad.head == "pad" else pad.need("shape").word()
-    width, height = pad.size("size"), pad.need("size").number(1, least=0)
+def _pad_shape(pad: Node, front: Node, scope: Scope) -> BaseGeometry:
+    """The copper of the pad `front`, or of a row of its padstack, in the pad's own frame."""
+    kind = row.word() if (row := pad.find("shape")) else front.word(2)
+    width, height = (pad if pad.find("size") else front).point("size")
+    if min(width, height) <= 0:
+        if pad is not front:
+            return shapely.Polygon()
+        scope.warn(pad, "Pads of no size get 1 µm, as in KiCad", "In KiCad, give them a size.")
+        width = height = 1e-3
+    if pad.words_of("chamfer") or _ratio(pad, "chamfer_ratio", 0):
+        kind = "roundrect"
     parts = []
     if kind == "custom":
         options, primitives = pad.find("options"), pad.find("primitives")
@@ -136,8 +155,8 @@ def _pad_shape(pad: Node, scope: Scope) -> BaseGeometry:
             parts.append(shapes.filled((signs * (width, height) + skew) / 2))
         case "rect" | "roundrect":
             short = min(width, height)
-            radius = short * pad.size("roundrect_rratio", 0.25) if kind == "roundrect" else 0
-            chamfer = short * pad.size("chamfer_ratio", 0.2)
+            radius = short * _ratio(pad, "roundrect_rratio", 0.25) if kind == "roundrect" else 0
+            chamfer = short * _ratio(pad, "chamfer_ratio", 0.2)
             corners = pad.words_of("chamfer")
             parts.append(shapes.filled(shapes.rectangle(width, height, radius, chamfer, corners)))
         case _:
@@ -147,6 +166,13 @@ def _pad_shape(pad: Node, scope: Scope) -> BaseGeometry:
     # The offset is written with the drill, but it is the copper that moves.
     holder = pad.find("drill") or pad
     return Frame(holder.point("offset")).shape(shape) if holder.find("offset") else shape
+
+
+def _ratio(pad: Node, head: str, default: float) -> float:
+    """The size of a corner over the pad's shorter side, which KiCad keeps between 0 and 1/2."""
+    return (
+        min(max(field.number(0, -1e308, 1e308), 0), 0.5) if (field := pad.find(head)) else default
+    )
 
 
 def _warn_of_shape(item: Node, kind: str, outcome: str, scope: Scope) -> None:

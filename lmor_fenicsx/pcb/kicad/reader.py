@@ -20,6 +20,7 @@ from lmor_fenicsx.pcb.kicad.board import Board, Footprint, merged
 from lmor_fenicsx.pcb.kicad.copper import Role, layer_copper
 from lmor_fenicsx.pcb.kicad.header import HEADS, Header, Reservations
 from lmor_fenicsx.pcb.kicad.items import Area, Item
+from lmor_fenicsx.pcb.kicad.laminate import read_stackup
 from lmor_fenicsx.pcb.kicad.outline import outline
 from lmor_fenicsx.pcb.kicad.reuse import Memo, Piece, Pool
 from lmor_fenicsx.pcb.kicad.scope import Scope
@@ -28,7 +29,7 @@ from lmor_fenicsx.pcb.kicad.source import MAX_BYTES, Source
 from lmor_fenicsx.pcb.kicad.stackup import Stackup
 
 _OF_HEADER = re.compile(rf"\(\s*(?:{'|'.join(HEADS)})(?![^\s()])", re.ASCII)
-_CLOSE_OUTLINE = "In KiCad, draw a closed outline on Edge.Cuts."
+_CLOSE_OUTLINE = "In KiCad, draw the outline on Edge.Cuts as closed loops that do not meet."
 
 # Items with their offsets in the file.
 type Placed = list[tuple[int, Item]]
@@ -114,7 +115,7 @@ class BoardReader:
             else:
                 texts.append((offset, text))
         header = Header(root, source.text)
-        stackup = header.stackup() if self._stackup is None else self._stackup
+        stackup = read_stackup(root, header) if self._stackup is None else self._stackup
         items: dict[str, Item] = {}
         for offset, text in texts:
             if text not in items:
@@ -135,7 +136,7 @@ class BoardReader:
             tuple(hole for _, item in placed if not item.footprint for hole, _ in item.holes),
             tuple(hole for _, item in placed if item.footprint for hole, _ in item.holes),
             dict(footprints),
-            {str(own): str(fixed) for own, fixed in header.aliases.items()},
+            header.aliases,
         )
         self._items, self._memo, self._footprints = items, memo, footprints
         return board, header.reservations

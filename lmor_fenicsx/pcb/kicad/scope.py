@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from typing import Any
 
-from lmor_fenicsx.pcb.kicad.header import STACK, Header, Reservations
+from lmor_fenicsx.pcb.kicad.header import STACK, Header, Reservations, net_number
 from lmor_fenicsx.pcb.kicad.names import unescaped
 from lmor_fenicsx.pcb.kicad.sexpression import Node, Quoted
 
@@ -43,9 +43,11 @@ class Scope:
 
     def layers(self, item: Node) -> tuple[str, ...]:
         """The copper layers that an item names, from top to bottom."""
-        if not (names := item.words_of("layer")[:1] + item.words_of("layers")):
-            if item.head not in ("segment", "arc"):
-                return ()
+        names = item.words_of("layer")[:1] + item.words_of("layers")
+        return self.named_layers(item, names) if names else ()
+
+    def named_layers(self, item: Node, names: list[str]) -> tuple[str, ...]:
+        """The copper layers that some of an item's words stand for, from top to bottom."""
         meanings = {name: self._fact("layer", name) for name in names}
         found = {layer for meaning in meanings.values() for layer in meaning or ()}
         # Footprints from libraries may name technical layers that the board has switched off.
@@ -66,24 +68,32 @@ class Scope:
         return stored if shown == stored or self._fact("shared", shown) else shown
 
     def _stored_net(self, item: Node) -> str:
-        """From `(net 3)`, `(net 3 "GND")` or, in KiCad 10, `(net "GND")`."""
-        if (net := item.find("net")) is None:
-            return str(next(iter(item.words_of("net_name")), ""))
-        key = net.word()
-        if isinstance(key, Quoted) or not key.isdecimal():
+        """From `(net 3)`, `(net 3 "GND")` or, in KiCad 10, `(net "GND")`; or a zone's name."""
+        if (name := "".join(item.words_of("net_name")[:1])) or (net := item.find("net")) is None:
+            return str(name)
+        key, names = net.word(), net.words[1:]
+        if isinstance(key, Quoted) or (number := net_number(key)) is None:
             return str(key)
-        if (name := self._fact("net", key)) is not None:
-            return name
-        if names := net.words[1:] + item.words_of("net_name"):
-            return str(names[0])
-        self.warn(
-            net,
-            "Nets that the file does not declare are named by their number",
-            "In KiCad, update the board from its schematic.",
-        )
-        return key
+        mend = "In KiCad, update the board from its schematic."
+        if (declared := self._fact("net", number)) is None:
+            if not names:
+                self.warn(
+                    net, "Nets that the file does not declare are named by their number", mend
+                )
+            return str(names[0] if names else number)
+        if item.head == "pad" and names and names[0] != declared:
+            self.warn(net, "Pads whose net's name and number disagree are on no net", mend)
+            return ""
+        return declared
 
-    def default_drill(self, via: Node) -> float:
+    def default_drill(self, via: Node, net: str) -> float:
         """The drill of a via that states none: KiCad 4 and 5 leave it to the net's class."""
-        key = "uvia_drill" if "micro" in via.words else "via_drill"
-        return self._fact(key, self._stored_net(via)) or self._fact(key) or via.size("drill")
+        key, default = ("uvia_drill", 0.1) if via.flag("micro") else ("via_drill", 0.3)
+        if drill := self._fact(key, net) or self._fact(key):
+            return drill
+        self.warn(
+            via,
+            f"Vias with no drill of their own or of a net class in the file get {default} mm",
+            "In KiCad, give them a drill.",
+        )
+        return default

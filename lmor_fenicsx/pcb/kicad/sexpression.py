@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 MAX_LENGTH = 2**31 * 1e-6
 
 _RESAVE = "Open the board in KiCad and save it again, or restore it from a backup."
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+NUMBER = re.compile(r"[-+]?(\d++\.?\d*+|\.\d++)([eE][-+]?\d++)?", re.ASCII)
 
 _IN_QUOTES = r'(?:[^"\\\n]++|\\.)*+'
 # Strings with nothing between them. A quotation mark inside a bare word, as in 0.1", begins none.
@@ -51,7 +51,7 @@ class Coordinates(str):
     def points(self) -> NDArray[np.float64]:
         """Of shape (n, 2)."""
         numbers = self[2:].replace("(xy", " ").replace(")", " ").split()
-        return np.array(numbers, float).reshape(-1, 2)
+        return np.array(numbers, float).reshape(-1, 2).round(6)
 
 
 class Node(list["Node | str"]):
@@ -77,14 +77,14 @@ class Node(list["Node | str"]):
                 yield item
 
     def find(self, head: str) -> "Node | None":
-        """The first child with this head."""
-        for item in self:
+        """The child with this head. Of several it is the last, as in KiCad."""
+        for item in reversed(self):
             if isinstance(item, Node) and item and item[0] == head:
                 return item
         return None
 
     def need(self, head: str) -> "Node":
-        """The first child with this head, which must be there."""
+        """The child with this head, which must be there."""
         if (child := self.find(head)) is None:
             raise Malformed(self.offset, f"({self.head} ...) lacks its ({head} ...)")
         return child
@@ -101,13 +101,14 @@ class Node(list["Node | str"]):
 
     def flag(self, name: str) -> bool:
         """Whether `name`, `(name)` or `(name yes)` is there."""
-        child = self.find(name)
-        return child.words != ["no"] if child else name in self.words
+        if child := self.find(name):
+            return child.words not in (["no"], ["false"])
+        return any(word == name and not isinstance(word, Quoted) for word in self.words)
 
     def number(self, index: int = 0, least: float = -MAX_LENGTH, most: float = MAX_LENGTH) -> float:
         """One of `words` as a number in a range."""
         word = self.word(index)
-        if not (len(word) < 64 and _NUMBER.fullmatch(word) and least <= float(word) <= most):
+        if not (NUMBER.fullmatch(word) and least <= float(word) <= most):
             raise Malformed(
                 self.offset,
                 f"({self.head} ...) has {word[:40]!r} in place of a number from {least:g} to "
@@ -115,18 +116,22 @@ class Node(list["Node | str"]):
             )
         return float(word)
 
+    def length(self, index: int = 0) -> float:
+        """One of `words` in mm, rounded to whole nanometres as in KiCad."""
+        return round(self.number(index) * 1e6) / 1e6
+
     def size(self, head: str, default: float | None = None) -> float:
-        """A child's number, which is not negative. Without a default the child must be there."""
+        """A child's length, or 0 if that is negative. Without a default the child must be there."""
         if default is not None and self.find(head) is None:
             return default
-        return self.need(head).number(least=0)
+        return max(self.need(head).length(), 0.0)
 
     def point(self, head: str | None = None) -> tuple[float, float]:
         """The two numbers of a child, or of this list."""
         node = self.need(head) if head else self
         if len(node) > 3:
             raise Malformed(node.offset, f"({node.head} ...) has too many values")
-        return node.number(0), node.number(1)
+        return node.length(0), node.length(1)
 
 
 def parse(text: str, offset: int = 0) -> Node:

@@ -19,6 +19,8 @@ type Points = NDArray[np.float64]  # (n, 2)
 
 # How far a chord may lie from its arc.
 CHORD_ERROR = 1e-3
+# KiCad's pen for a graphic that has neither a width nor a fill.
+DEFAULT_PEN = 0.1
 CORNERS = ("bottom_right", "bottom_left", "top_left", "top_right")
 GRAPHICS = {
     f"{owner}_{kind}"
@@ -39,7 +41,7 @@ class Frame:
         """From an item's `(at x y [angle])`."""
         at = item.need("at")
         turned = len(at.words) > 2 and at.word(2) != "unlocked"
-        return cls((at.number(0), at.number(1)), at.number(2, -1e6, 1e6) if turned else 0.0)
+        return cls((at.length(0), at.length(1)), at.number(2, -1e6, 1e6) if turned else 0.0)
 
     def points(self, points: ArrayLike) -> Points:
         """Points of this frame in the board's. Quarter turns are exact."""
@@ -75,15 +77,16 @@ def arc(item: Node) -> Points:
     if abs(b) < 1e-7:
         return _swept((start + mid) / 2, start, 2 * math.pi)
     cross = (a.conjugate() * b).imag
+    chord = np.array([item.point("start"), item.point("end")])
     if abs(cross) <= 1e-6 * abs(b):  # straight, to KiCad's resolution
-        return np.array([[z.real, z.imag] for z in (start, mid, end)])
+        return chord
     centre = start + 1j * (abs(b) ** 2 * a - abs(a) ** 2 * b) / (2 * cross)
     # The path start, mid, end bends by half of the angle that the arc spans.
     sweep = 2 * cmath.phase((end - mid) / a)
     if abs(sweep * (start - centre)) > 4 * math.pi * MAX_LENGTH:
-        raise Malformed(item.offset, "this arc reaches far beyond any board")
+        return chord  # all but straight, with `mid` beyond an end
     points = _swept(centre, start, sweep)
-    points[[0, -1]] = item.point("start"), item.point("end")
+    points[[0, -1]] = chord
     return points
 
 
@@ -102,10 +105,8 @@ def listed(pts: Node) -> Points:
 
 
 def vertices(item: Node) -> Points:
-    """The points in an item's `(pts ...)`."""
-    if not len(points := listed(item.need("pts"))):
-        raise Malformed(item.offset, f"({item.head} ...) has no points")
-    return points
+    """The points in an item's `(pts ...)`, of which there may be none."""
+    return listed(item.need("pts"))
 
 
 def _bezier(item: Node) -> Points:
@@ -187,19 +188,25 @@ def widened(shape: BaseGeometry, width: float) -> BaseGeometry:
     return shape if shape.is_valid else _mended(shape)
 
 
-def track(item: Node) -> BaseGeometry:
+def track(item: Node, scope: Scope) -> BaseGeometry:
     """The copper of a straight or an arc track."""
-    return widened(shapely.LineString(path(item)), item.size("width"))
+    if not (width := item.size("width")):
+        scope.warn(item, "Tracks of no width have no copper", "In KiCad, give them a width.")
+    return widened(shapely.LineString(path(item)), width)
 
 
 def graphic(item: Node, scope: Scope) -> BaseGeometry:
     """The area that one of `GRAPHICS` covers, in its owner's frame."""
-    pen = item.find("stroke") or item
-    width, points, kind = pen.size("width", 0), path(item), item.head[3:]
+    pen, points, kind = item.find("stroke") or item, path(item), item.head[3:]
+    stated = pen.find("width") or item.find("width")
+    width = stated.length() if stated else 0.0
     # Files without the word fill polygons, and those circles and rectangles that have no line.
-    solid = kind == "poly" or width == 0
-    if fill := item.words_of("fill"):
-        solid = fill[0] in ("yes", "solid")
+    solid = kind == "poly" or (width == 0 and kind in ("circle", "rect"))
+    fill = item.words_of("fill")[-1:]
+    if item.find("fill"):
+        solid = fill in (["yes"], ["solid"])
+    if width <= 0:
+        width = 0.0 if solid else DEFAULT_PEN
     if set(fill) - {"yes", "solid", "no", "none"}:
         scope.warn(
             item,

@@ -28,6 +28,10 @@ _OTHER_FORMATS = {
     "PK\x03\x04": "a zip archive",
     "{": "JSON, like a project file",
 }
+# KiCad 9.0 left out the '(' of a teardrop's setting, and KiCad takes any of them without it.
+_UNOPENED = r"(?:best_\w+_ratio|max_length|max_width|curve_points|filter_ratio)\s++[^\s()]++\s*+\)"
+_TEARDROPS = re.compile(rf"\(\s*+teardrops(?:\s++|\([^()]*+\)|{_UNOPENED}|[^\s()]++)*+")
+_SETTING = re.compile(rf"\([^()]*+\)|(?P<unopened>{_UNOPENED})")
 _COMMENT = re.compile(r"\n[ \t]*+#.*")
 
 
@@ -60,7 +64,7 @@ class Source:
             before = bytes(error.object[: error.start]).decode(encoding, "replace")
             self.undecodable = len(before.replace("\r\n", "\n"))
             text = data.decode(encoding, "backslashreplace")
-        self.text = text.replace("\r\n", "\n").replace("\r", "\n")
+        self.text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\0", " ")
 
     def place(self, offset: int) -> str:
         """Such as "line 3, column 14"."""
@@ -75,11 +79,14 @@ class Source:
         """The offset of `(kicad_pcb ...)`, and the offset and the text of each list in it."""
         text = _COMMENT.sub(lambda match: "\n".ljust(len(match[0])), "\n" + self.text)[1:]
         _check_start(text)
+        text = _TEARDROPS.sub(lambda match: _SETTING.sub(_blank_unopened, match[0]), text)
         codes = np.frombuffer(STRINGS.sub(_blank, text).encode("ascii", "replace"), np.uint8)
         offsets = np.flatnonzero((codes == ord("(")) | (codes == ord(")")))
         opens = codes[offsets] == ord("(")
         depths = np.cumsum(np.where(opens, 1, -1))
         self._check_brackets(text, offsets, depths)
+        count = np.argmax(depths == 0)
+        offsets, opens, depths = offsets[:count], opens[:count], depths[:count]
         starts, ends = offsets[opens & (depths == 2)], offsets[~opens & (depths == 1)] + 1
         spans = zip(starts.tolist(), ends.tolist(), strict=True)
         return int(offsets[0]), [(start, text[start:end]) for start, end in spans]
@@ -97,8 +104,13 @@ class Source:
                 f"after {self.place(last)}",
             )
         end = int(offsets[np.argmax(depths == 0)])
-        if text[end + 1 :].strip(" \t\n"):
+        # KiCad ignores what follows. If that has lists, a ')' too many has cut off some items.
+        if "(" in text[end:]:
             raise Malformed(end, "this ')' ends the board, but more text follows")
+
+
+def _blank_unopened(setting: re.Match[str]) -> str:
+    return " " * len(setting[0]) if setting["unopened"] else setting[0]
 
 
 def _blank(strings: re.Match[str]) -> str:
