@@ -6,6 +6,7 @@ import sys
 import traceback
 import warnings
 from collections.abc import Sequence
+from contextlib import ExitStack, redirect_stderr, redirect_stdout
 from typing import Any
 
 from mpi4py import MPI
@@ -29,9 +30,12 @@ def main(argv: Sequence[str] | None = None) -> int:
                 abort()
         if isinstance(error, SystemExit):
             raise
-        if failed.rank == 0:
+        interrupted = isinstance(error, KeyboardInterrupt)
+        if failed.rank == 0 and interrupted:
+            print("Interrupted.", file=sys.stderr)
+        elif failed.rank == 0:
             _report(error, "error")
-        return 130 if isinstance(error, KeyboardInterrupt) else 1
+        return 130 if interrupted else 1
     finally:
         failed.Free()
     return 0
@@ -53,7 +57,11 @@ def _run(argv: Sequence[str] | None) -> None:
             raise LmorError(str(error)) from error
     else:
         add_commands(boards)
-    arguments = parser.parse_args(argv)
+    with ExitStack() as quiet:
+        if MPI.COMM_WORLD.rank > 0:  # rank 0 prints the help, or the mistake
+            quiet.enter_context(redirect_stdout(io.StringIO()))
+            quiet.enter_context(redirect_stderr(io.StringIO()))
+        arguments = parser.parse_args(argv)
     with warnings.catch_warnings():
         warnings.showwarning = _warn
         arguments.run(arguments)

@@ -295,8 +295,9 @@ def test_the_commands_under_mpirun(mpirun, tmp_path):
         return mpirun(2, script, "pcb", command, DEMO, *options.split(), cwd=tmp_path)
 
     assert run("info").count("Footprints: J1 J2 TP1 U1") == 1
-    assert "(certified). Work(assemblies=2," in run("heat", "--power U1=0.2 --pitch 0.6")
-    assert "Work(assemblies=0, trainings=0" in run("heat", "--power U1=0.2 --pitch 0.6")
+    heat = "--power U1=0.2 --pitch 0.6 --subdomains 2 1"
+    assert "(certified). Work(assemblies=2," in run("heat", heat)
+    assert "Work(assemblies=0, trainings=0" in run("heat", heat)
     region = "--region 101 102.75 106 105.25 --pitch 0.5 --air 0.3 --subdomains 2 1"
     run("sweep", f"--ports J1.1 --band 1e9 2e9 --points 3 {region}")
     stub = skrf.Network(tmp_path / "output" / "demo_board.s1p")

@@ -1,72 +1,45 @@
-"""`lmor pcb info`, `heat` and `sweep`."""
+"""`lmor pcb info`, `heat` and `sweep`. Their parts are in `cli`."""
 
 import argparse
-from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 
+from lmor_fenicsx.boards.cli.heat_run import HeatRun
+from lmor_fenicsx.boards.cli.inputs import BoardFile, opened_store, read_settings, require
+from lmor_fenicsx.boards.cli.parser import CommandParser
+from lmor_fenicsx.boards.cli.ranks import COMM, on_first_rank, say
+from lmor_fenicsx.boards.cli.watch import Saves, stop_on_signal, watch
 from lmor_fenicsx.boards.signals import SignalProblem
-from lmor_fenicsx.boards.thermal import LAMINATE, HeatProblem
 from lmor_fenicsx.checks import MOST_FREQUENCIES, check_limit
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.pcb.kicad.board import Board
 from lmor_fenicsx.pcb.kicad.drawing import draw_layers
-from lmor_fenicsx.pcb.kicad.reader import read_board
-from lmor_fenicsx.pcb.kicad.stackup import Layer, Stackup
 from lmor_fenicsx.physics import Scattering
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.files import AS_TEXT, printable, writing
 
-_COMM = MPI.COMM_WORLD
+_UNITS = "A value may have a unit, as in 50mW, 200um, 8mil, 2.4GHz, 77F or 2GB."
 
 
 def add_commands(parser: argparse.ArgumentParser) -> None:
     """Give `lmor pcb` its commands; each sets `run`."""
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-
-    def add(run: Callable[[Any], None], tol: float | None) -> argparse.ArgumentParser:
-        command = commands.add_parser(run.__name__, help=run.__doc__, description=run.__doc__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND", parser_class=CommandParser)
+    for run in info, heat, sweep:
+        name, text = run.__name__, run.__doc__
+        command = commands.add_parser(
+            name, command=name, help=text, description=text, epilog=_UNITS
+        )
         command.set_defaults(run=run)
-        option = command.add_argument
-        option("board", type=Path, help="a .kicad_pcb file")
-        option("--output", type=Path, default=Path("output"), help="folder (default: output)")
-        layers = "copper and laminate in turn, top first, as MM[:PERMITTIVITY[:LOSS_TANGENT]]"
-        option("--stackup", type=_layer, nargs="+", metavar="LAYER", help=layers)
-        if tol:
-            option("--pitch", type=float, default=0.2, help="voxel size in mm (default: 0.2)")
-            corners = "LEFT", "TOP", "RIGHT", "BOTTOM"
-            option("--region", type=float, nargs=4, metavar=corners, help="crop to this, in mm")
-            option("--net", action="append", help="keep this net only; may be repeated")
-            option("--subdomains", type=int, nargs=2, metavar=("X", "Y"))
-            option("--tol", type=float, default=tol, help=f"relative error (default: {tol:g})")
-            option("--store", type=Path, help="folder of local results (default: OUTPUT/store)")
-        return command
-
-    add(info, None).add_argument("--draw", action="store_true", help="write a PNG of each layer")
-    option = add(heat, 1e-3).add_argument
-    option("--power", type=_power, nargs="+", action="extend", required=True, metavar="REF=WATTS")
-    option("--convection", type=float, default=10.0, help="W/(m^2 K) (default: 10)")
-    option("--laminate", type=float, default=LAMINATE, help=f"W/(m K) (default: {LAMINATE})")
-    option = add(sweep, 1e-2).add_argument
-    option("--ports", nargs="+", required=True, metavar="REF.PAD")
-    option("--band", type=float, nargs=2, required=True, metavar=("LOW", "HIGH"), help="in hertz")
-    option("--points", type=int, default=51, help="frequencies (default: 51)")
-    option("--resistance", type=float, default=50.0, help="ohms (default: 50)")
-    option("--thickest", type=float, default=0.3, help="voxel height in mm (default: 0.3)")
-    option("--air", type=float, default=2.0, help="mm around the board (default: 2)")
 
 
 def info(arguments: argparse.Namespace) -> None:
     """List a board's layers, nets and footprints."""
-    with together(_COMM):
-        if _COMM.rank > 0:
+    settings = read_settings(arguments)
+    with together(COMM):
+        if COMM.rank > 0:
             return
-        board = _board(arguments)
+        board = BoardFile(settings).read()
         print(board, "\nRegion:", " ".join(f"{value:g}" for value in board.outline.bounds))
         print(f"Stack-up ({board.stackup.origin}):")
         for layer in board.stackup.layers:
@@ -77,70 +50,63 @@ def info(arguments: argparse.Namespace) -> None:
                 )
             print(f"  {layer.name:16}{layer.thickness:7.3f} mm  {what}")
         print("Footprints:", " ".join(sorted(board.footprints)), "\nNets:", " ".join(board.nets))
-        if arguments.draw:
-            print("Wrote", *draw_layers(board, arguments.output))
+        if settings.draw:
+            print("Wrote", *draw_layers(board, settings.output))
 
 
 def heat(arguments: argparse.Namespace) -> None:
     """Compute the steady temperature, with a certified error."""
-    materials = {"convection": arguments.convection, "laminate": arguments.laminate}
-    problem = _prepared(HeatProblem, arguments, power=dict(arguments.power), **materials)
-    solution = problem.solve(tol=arguments.tol)
-    path = arguments.output / f"{arguments.board.stem}.vtu"
-    solution.function.write(path, name="temperature_rise")
-    for reference, rise in solution.outputs.items():
-        _say(f"{reference}: {rise.real:.2f} K above ambient")
-    kind = "certified" if solution.certified else "estimated"
-    _say(f"Error {solution.error:.1e} ({kind}). {solution.work}\nWrote {path}")
+    saves = Saves([path for path in (arguments.board, arguments.given.get("options")) if path])
+    settings = read_settings(arguments)
+    require(arguments, [] if settings.power or settings.hold else ["--power (or --hold)"])
+    with opened_store(settings) as store:
+        run = HeatRun(arguments, settings, store)
+        try:
+            if settings.check:
+                run.check()
+        except LmorError:
+            run.write(live=False)
+            raise
+        if not settings.watch:
+            run.write(live=False)
+            return
+        with stop_on_signal() as stop:
+            run.write(live=True)
+            watch(saves, run, stop)
 
 
 def sweep(arguments: argparse.Namespace) -> None:
     """Compute S-parameters between pads, as a Touchstone file and a plot."""
-    if arguments.points < 1:
-        raise LmorError(f"--points is {arguments.points}; pass at least 1.")
-    check_limit(arguments.points, MOST_FREQUENCIES, "frequencies in --points")
-    names = "ports", "band", "resistance", "thickest", "air"
-    given = {name: vars(arguments)[name] for name in names}
-    problem = _prepared(SignalProblem, arguments, **given)
-    low, high = arguments.band
-    frequencies = np.unique(np.linspace(low, high, arguments.points))
-    result = problem.s_parameters(frequencies.tolist(), tol=arguments.tol)
-    path = arguments.output / f"{arguments.board.stem}.s{len(arguments.ports)}p"
+    settings = read_settings(arguments)
+    require(arguments, [f"--{name}" for name in ("ports", "band") if not vars(settings)[name]])
+    if settings.points < 1:
+        raise LmorError(f"--points is {settings.points}; pass at least 1.")
+    check_limit(settings.points, MOST_FREQUENCIES, "frequencies in --points")
+    board = BoardFile(settings).read_together()
+    ports = [_pad_name(board, port) for port in settings.ports]
+    nets = settings.net and [board.net(name) for name in settings.net]
+    names = "band", "resistance", "thickest", "air", "pitch", "region", "subdomains"
+    given = {name: vars(settings)[name] for name in names}
+    with opened_store(settings) as store:
+        problem = SignalProblem(board, ports, **given, nets=nets, store=store)
+        say(problem.budget)
+        on_first_rank(problem.model.check)
+        low, high = settings.band
+        frequencies = np.unique(np.linspace(low, high, settings.points))
+        result = problem.s_parameters(frequencies.tolist(), tol=settings.tol)
+    path = settings.output / f"{settings.board.stem}.s{len(ports)}p"
     result.write_touchstone(path)
-    with together(_COMM):
-        if _COMM.rank == 0:
-            _plot(result, arguments.ports, path.with_suffix(".png"))
+    on_first_rank(lambda: _plot(result, ports, path.with_suffix(".png")))
     error = max(each.error for row in result.solutions for each in row)
-    _say(f"Error {error:.1e} (estimated). {result.solutions[0][0].work}")
-    _say(f"Wrote {path} and {path.with_suffix('.png')}")
+    say(f"Error {error:.1e} (estimated). {result.solutions[0][0].work}")
+    say(f"Wrote {path} and {path.with_suffix('.png')}")
 
 
-def _board(arguments: argparse.Namespace) -> Board:
-    board = read_board(arguments.board)
-    if arguments.stackup is None:
-        return board
-    copper = board.copper_layers
-    names = [name for k, each in enumerate(copper) for name in (f"dielectric {k}", each)][1:]
-    if len(arguments.stackup) != len(names):
-        raise LmorError(
-            f"--stackup has {len(arguments.stackup)} layers; give one for each of "
-            f"{', '.join(names)}."
-        )
-    layers = [Layer(name, *values) for name, values in zip(names, arguments.stackup, strict=True)]
-    return replace(board, stackup=Stackup(layers))
-
-
-def _prepared(kind: Any, arguments: argparse.Namespace, **more: Any) -> Any:
-    with together(_COMM):
-        board = _board(arguments)
-    given = {name: vars(arguments)[name] for name in ("pitch", "region", "subdomains")}
-    store = arguments.store or arguments.output / "store"
-    problem = kind(board, **given, **more, nets=arguments.net, store=store)
-    _say(problem.budget)
-    with together(_COMM):
-        if _COMM.rank == 0:
-            problem.model.check()
-    return problem
+def _pad_name(board: Board, typed: str) -> str:
+    """A pad such as "j1.a7" as the board spells it."""
+    reference, _, number = typed.partition(".")
+    part = board.footprint(reference)
+    return f"{part.reference}.{part.pads_named(number)[0].name}"
 
 
 def _plot(result: Scattering, ports: list[str], path: Path) -> None:
@@ -158,23 +124,3 @@ def _plot(result: Scattering, ports: list[str], path: Path) -> None:
         text.set(**AS_TEXT)
     with writing(path):
         figure.savefig(path, dpi=130)
-
-
-def _layer(text: str) -> list[float]:
-    try:
-        return [float(value) for value in text.split(":", 2)]
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not like 0.035 or 0.8:4.4:0.02") from None
-
-
-def _power(text: str) -> tuple[str, float]:
-    reference, _, watts = text.partition("=")
-    try:
-        return reference.strip(), float(watts)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not like U1=0.5, in watts") from None
-
-
-def _say(message: object) -> None:
-    if _COMM.rank == 0:
-        print(message, flush=True)

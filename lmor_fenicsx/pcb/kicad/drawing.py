@@ -14,6 +14,7 @@ from lmor_fenicsx.runtime.files import AS_TEXT, printable, writing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _LAMINATE, _EDGE, _COPPER, _MARKED = "#e3ecd9", "#30402a", "#b8672b", "#1f5fbf"
 
@@ -32,27 +33,22 @@ def draw_layers(
     Returns:
         The files, from the top layer to the bottom one.
     """
-    try:
-        from matplotlib.figure import Figure
-    except ImportError as error:
-        raise LmorError("Drawing needs matplotlib: pip install matplotlib") from error
     nets = [nets] if isinstance(nets, str) else list(nets)
     left, top, right, bottom = board.outline.bounds
     longer = max(right - left, bottom - top)
     inches = [max(1 + 8 * side / longer, 2.5) for side in (right - left, bottom - top)]
     paths = []
     for layer in board.copper_layers:
-        figure = Figure(figsize=(inches[0], inches[1]), layout="constrained")
+        figure = new_figure(figsize=(inches[0], inches[1]), layout="constrained")
         axes = figure.subplots()
         holes = merged(hole.shape for hole in board.holes if layer in hole.layers)
-        _fill(axes, board.outline, facecolor=_LAMINATE)
-        _fill(axes, board.copper(layer), facecolor=_COPPER)
-        _fill(axes, board.copper(layer, nets), facecolor=_MARKED)
-        _fill(axes, holes, facecolor="white")
-        _fill(axes, board.outline, fill=False, edgecolor=_EDGE, linewidth=0.6)
+        add_shape(axes, board.outline, facecolor=_LAMINATE)
+        add_shape(axes, board.copper(layer), facecolor=_COPPER)
+        add_shape(axes, board.copper(layer, nets), facecolor=_MARKED)
+        add_shape(axes, holes, facecolor="white")
+        add_shape(axes, board.outline, fill=False, edgecolor=_EDGE, linewidth=0.6)
         margin = 0.02 * longer
-        own_names = [own for own, fixed in board.layer_aliases.items() if fixed == layer]
-        axes.set_title(printable(": ".join([layer, *own_names])), **AS_TEXT)
+        axes.set_title(layer_title(board, layer), **AS_TEXT)
         axes.set(xlim=(left - margin, right + margin), ylim=(bottom + margin, top - margin))
         axes.set(aspect="equal", xlabel="x in mm", ylabel="y in mm")
         paths.append(path := Path(folder) / f"{layer.replace('.', '_')}.png")
@@ -61,7 +57,23 @@ def draw_layers(
     return paths
 
 
-def _fill(axes: "Axes", shape: BaseGeometry, **style: Any) -> None:
+def new_figure(**settings: Any) -> "Figure":
+    """A figure that no window shows."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError as error:
+        raise LmorError("Drawing needs matplotlib: pip install matplotlib") from error
+    return Figure(**settings)
+
+
+def layer_title(board: Board, layer: str) -> str:
+    """A copper layer's fixed name, and the designer's if it has one."""
+    own_names = [own for own, fixed in board.layer_aliases.items() if fixed == layer]
+    return printable(": ".join([layer, *own_names]))
+
+
+def add_shape(axes: "Axes", shape: BaseGeometry, **style: Any) -> None:
+    """Draw a shape's areas with their holes. `style` is that of a matplotlib patch."""
     from matplotlib.patches import PathPatch
     from matplotlib.path import Path as Curve
 

@@ -1,0 +1,1 @@
+"""The parts of `lmor pcb`: its options, what it prints and writes, and `--watch`."""

@@ -1,0 +1,83 @@
+"""The command line of a command of `lmor pcb`."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from lmor_fenicsx.boards.cli.flags import FLAGS, Flag, path
+from lmor_fenicsx.errors import LmorError
+
+_MODEL = "help output stackup pitch region net subdomains tol store"
+_FIRST_RELEASE = {
+    "info": "help output stackup draw",
+    "heat": f"{_MODEL} power convection laminate",
+    "sweep": f"{_MODEL} ports band points resistance thickest air",
+}
+"""An abbreviation that fits just one of these flags means that one, whatever was added since."""
+
+
+class CommandParser(argparse.ArgumentParser):
+    """Leaves `command`, `board`, and in `given` the values of the flags that were typed."""
+
+    def __init__(self, *, command: str, **settings: Any) -> None:
+        super().__init__(**settings)
+        self._command, self._flags = command, FLAGS[command]
+        # argparse itself takes -40C, -1e-3 and the net -5V for flags.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+        self.set_defaults(command=command, parser=self)
+        self.add_argument("board", type=path, help="a .kicad_pcb file")
+        for flag in self._flags.values():
+            self.add_argument(f"--{flag.name}", default=argparse.SUPPRESS, **_keywords(flag))
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Parse the words, and read their values."""
+        words: list[str] = []
+        try:
+            for flag, group in self._groups(args):
+                words += group if flag is None else flag.joined(group)
+            found, rest = super().parse_known_args(words, namespace)
+            found.given = {}
+            for flag in self._flags.values():
+                if (typed := vars(found).pop(flag.key, None)) is not None:
+                    typed = [typed] if isinstance(typed, str) else typed
+                    found.given[flag.key] = flag.value(typed) if flag.read else typed
+        except LmorError as error:
+            self.error(f"argument --{flag.name}: {error}" if flag else str(error))
+        return found, rest
+
+    def _groups(self, words: Sequence[str]) -> list[tuple[Flag | None, list[str]]]:
+        """The words, cut before each flag, whose abbreviation is written out."""
+        groups: list[tuple[Flag | None, list[str]]] = [(None, [])]
+        for k, word in enumerate(words):
+            if word == "--":
+                return [*groups, (None, list(words[k:]))]
+            if word.startswith("--"):
+                typed, equals, value = word[2:].partition("=")
+                name = self._written_out(typed)
+                groups.append((self._flags.get(name), [f"--{name}{equals}{value}"]))
+            else:
+                groups[-1][1].append(word)
+        return groups
+
+    def _written_out(self, typed: str) -> str:
+        for names in _FIRST_RELEASE[self._command].split(), self._flags:
+            fitting = [name for name in names if name.startswith(typed)]
+            if len(fitting) == 1 and typed not in self._flags:
+                return fitting[0]
+        return typed
+
+
+def _keywords(flag: Flag) -> dict[str, Any]:
+    """For `add_argument`, which collects the words and does not read them."""
+    if flag.read is None:
+        return {"action": argparse.BooleanOptionalAction, "help": flag.help}
+    default = f"{flag.default:g}" if isinstance(flag.default, float) else flag.default
+    forms: dict[str, dict[str, Any]] = {
+        "one": {"nargs": len(flag.metavar)} if isinstance(flag.metavar, tuple) else {},
+        "list": {"nargs": "+"},
+        "repeated": {"action": "append"},
+        "table": {"nargs": "+", "action": "extend"},
+    }
+    text = flag.help if default is None else f"{flag.help} (default: {default})"
+    return {"metavar": flag.metavar, "help": text, **forms[flag.form]}
