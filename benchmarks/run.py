@@ -16,6 +16,7 @@ from campaign import campaign
 from channels import channel_edits, channels
 from edits import cube, growth, many_edits, plate, square
 from gradients import gradient
+from reader import reader
 from scale import counts, large
 from stepping import time_steps
 from wave_campaign import wave_campaign
@@ -23,7 +24,7 @@ from waves import coplanar, guide, maxwell, maxwell_accuracy
 
 STUDIES = [square, plate, cube, time_steps, many_edits, growth, channels, channel_edits]
 STUDIES += [large, counts, maxwell, maxwell_accuracy, board_heat, moved_track, stub, campaign]
-STUDIES += [gradient, coplanar, guide, wave_campaign]
+STUDIES += [gradient, coplanar, guide, wave_campaign, reader]
 
 
 def main():

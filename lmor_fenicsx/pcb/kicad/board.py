@@ -5,9 +5,10 @@ from the top. Copper layers have KiCad's fixed names, "F.Cu", "In1.Cu", ..., "B.
 name, and copper on no net has the net "".
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import groupby
 
 import shapely
 from shapely import MultiPolygon, Polygon
@@ -196,9 +197,21 @@ def polygons(shape: BaseGeometry) -> MultiPolygon:
     if isinstance(shape, MultiPolygon):
         return shape
     parts = [shape] if isinstance(shape, Polygon) else shapely.get_parts(shapely.get_parts(shape))
-    return MultiPolygon([part for part in parts if isinstance(part, Polygon)])
+    parts = [part for part in parts if isinstance(part, Polygon) and not part.is_empty]
+    return shapely.multipolygons(parts) if parts else MultiPolygon()
 
 
 def merged(shapes: Iterable[BaseGeometry]) -> MultiPolygon:
     """The union of valid shapes."""
-    return polygons(shapely.union_all(list(shapes)))
+    if len(shapes := list(shapes)) == 1:
+        return polygons(shapes[0])
+    return polygons(shapely.disjoint_subset_union_all(shapes))
+
+
+def subtracted(shape: MultiPolygon, cutters: Sequence[BaseGeometry]) -> MultiPolygon:
+    """A valid shape less others. Part by part, since GEOS tries each hole in every part."""
+    parts = shapely.get_parts(shape)
+    pairs = sorted(shapely.STRtree(cutters).query(parts, "intersects").T.tolist())
+    for k, hits in groupby(pairs, key=lambda pair: pair[0]):
+        parts[k] = parts[k].difference(merged(cutters[j] for _, j in hits))
+    return polygons(shapely.geometrycollections(parts)) if pairs else shape

@@ -6,7 +6,7 @@ from typing import Literal
 
 from shapely import MultiPolygon
 
-from lmor_fenicsx.pcb.kicad.board import merged, polygons
+from lmor_fenicsx.pcb.kicad.board import merged, polygons, subtracted
 from lmor_fenicsx.pcb.kicad.reuse import Memo, Piece, Pool, shapes_of
 
 # An optional piece is a ring that is made only if other copper of its net touches it.
@@ -24,10 +24,10 @@ def layer_copper(
         )
         if rings:
             drawn = drawn.union(*memo.touching((layer, net), drawn | poured, rings).values())
-        # In two steps, since a refill changes the zones of nets whose tracks and pads stay.
+        # Apart at first, since a net's zones and its tracks often change without each other.
         by_net[net] = memo.piece(_union, drawn)
         if poured:
-            by_net[net] = memo.piece(_union, poured | {by_net[net]})
+            by_net[net] = memo.piece(_joined, by_net[net], memo.piece(_union, poured))
     if "" in by_net:
         by_net = _adopted(layer, by_net, memo)
     hit = memo.touching(("holes", layer), by_net.values(), holes)
@@ -59,5 +59,10 @@ def _union(pieces: frozenset[Piece]) -> MultiPolygon:
     return merged(shapes_of(pieces))
 
 
+def _joined(first: Piece, second: Piece) -> MultiPolygon:
+    # In one overlay, where `merged` would take both apart and need many.
+    return polygons(first.shape.union(second.shape))
+
+
 def _drilled(copper: Piece, holes: frozenset[Piece]) -> MultiPolygon:
-    return polygons(copper.shape.difference(_union(holes))) if holes else copper.shape
+    return subtracted(copper.shape, shapes_of(holes)) if holes else copper.shape

@@ -71,8 +71,11 @@ class Item:
         self.copper.append((layer, net, role, self.pool.piece(shape)))
 
     def _padstack(self, pad: Padstack) -> Padstack:
+        distinct = {id(shape): shape for shape in pad.copper.values()}  # most layers share one
+        pieces = {key: self.pool.piece(shape) for key, shape in distinct.items()}
         for layer, shape in pad.copper.items():
-            self._add(layer, pad.net, shape, "optional" if layer in pad.optional else "drawn")
+            role: Role = "optional" if layer in pad.optional else "drawn"
+            self.copper.append((layer, pad.net, role, pieces[id(shape)]))
         if pad.hole is None:
             return pad
         hole = self.pool.hole(pad.hole)

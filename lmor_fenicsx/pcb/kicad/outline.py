@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 from shapely import MultiPolygon, STRtree
 from shapely.geometry.base import BaseGeometry
 
-from lmor_fenicsx.pcb.kicad.board import merged, polygons
+from lmor_fenicsx.pcb.kicad.board import merged, polygons, subtracted
 from lmor_fenicsx.pcb.kicad.shapes import Points, filled
 
 # Ends of lines that are this close, in mm, are joined.
@@ -109,8 +109,8 @@ def _nested(loops: NDArray[np.object_], guesses: list[Guess]) -> MultiPolygon:
                 guesses.append((shapely.get_coordinates(common)[0], _DIVIDES))
     area = MultiPolygon()
     for depth in range(depths.max(initial=-1) + 1):
-        level = merged(loops[depths == depth])
-        area = polygons(area.difference(level) if depth % 2 else area.union(level))
+        level = list(loops[depths == depth])
+        area = subtracted(area, level) if depth % 2 else merged([area, *level])
     return area
 
 

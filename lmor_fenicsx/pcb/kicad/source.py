@@ -31,7 +31,7 @@ _OTHER_FORMATS = {
 # KiCad 9.0 left out the '(' of a teardrop's setting, and KiCad takes any of them without it.
 _UNOPENED = r"(?:best_\w+_ratio|max_length|max_width|curve_points|filter_ratio)\s++[^\s()]++\s*+\)"
 _TEARDROPS = re.compile(rf"\(\s*+teardrops(?:\s++|\([^()]*+\)|{_UNOPENED}|[^\s()]++)*+")
-_SETTING = re.compile(rf"\([^()]*+\)|(?P<unopened>{_UNOPENED})")
+_SETTING = re.compile(rf"(?!^)\([^()]*+\)|(?P<unopened>{_UNOPENED})")
 _COMMENT = re.compile(r"\n[ \t]*+#.*")
 
 
