@@ -95,6 +95,14 @@ def test_a_required_option_is_asked_for(line, capsys):
     assert "required: --" in capsys.readouterr().err
 
 
+def test_a_folder_that_cannot_be_made_is_named_before_the_solve(tmp_path, capsys):
+    (tmp_path / "file").touch()
+    folders = "--output", str(tmp_path / "file"), "--store", str(tmp_path / "store")
+    assert main(["pcb", "heat", str(DEMO_BOARD), "--power", "U1=1", *folders]) == 1
+    printed = capsys.readouterr()
+    assert "Cannot write" in printed.err and not printed.out
+
+
 def test_the_report_holds_the_maps_and_any_name_as_text(heat, tmp_path):
     name = r"<b>$\frac$&amp;熱"
     board = tmp_path / "<i>.kicad_pcb"
@@ -187,8 +195,8 @@ def test_a_sweep_takes_units_any_letter_case_and_a_file(tmp_path):
         'output = "out"\nports = "j1.1"\nband = "1GHz 2 GHz"\nnet = ["sig", "gnd"]\n'
         'region = [101, 102.75, "105mm", 105.25]\npoints = 2\n[power]\nU1 = 1'
     )
-    typed = "--pitch 500um --air 0.3 --thickest 0.8 --resistance 75ohm".split()
-    assert main(["pcb", "sweep", str(DEMO_BOARD), "--options", str(options), *typed]) == 0
+    typed = "--pitch 500um --air 0.3 --thickest 0.8 --resistance 75ohm"
+    assert main(["pcb", "sweep", str(DEMO_BOARD), "--options", str(options), *typed.split()]) == 0
     network = skrf.Network(path := tmp_path / "out" / "demo_board.s1p")
     assert list(network.f) == [1e9, 2e9] and (network.z0 == 75).all()
     assert "J1.1" in path.read_text()

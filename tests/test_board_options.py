@@ -79,6 +79,7 @@ def test_units(line, value):
         ("heat --power U1=50 U2=30 mW", "give each a unit"),
         ("heat --region 10 10 500 400mil", "give each a unit"),
         ("heat --pitch 2GHz", "--pitch: '2GHz' is not a length"),
+        ("heat --plating 25", "25 mm is unlikely"),
         ("heat --top 5W/mK", "W/m2K"),
         ("heat --ambient inf", "finite"),
         ("heat --subdomains 2 1.5", "whole number"),

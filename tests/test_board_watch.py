@@ -107,8 +107,9 @@ def watching(folder, *program):
     """The process, and a function that gives its output up to the next line with some words."""
     (folder / "b.kicad_pcb").write_text(small(TEXT))
     (folder / "o.toml").write_text("pitch = 1\n[power]\nU1 = 0.05")
+    line = "pcb heat b.kicad_pcb --options o.toml --subdomains 2 1 --watch"
     process = subprocess.Popen(
-        [*program, *"pcb heat b.kicad_pcb --options o.toml --subdomains 2 1 --watch".split()],
+        [*program, *line.split()],
         cwd=folder,
         env={**ENVIRONMENT, "PYTHONPATH": str(ROOT)},
         stdin=subprocess.DEVNULL,

@@ -168,7 +168,7 @@ _HEAT = [
         form="table",
     ),
     Flag("laminate", units.CONDUCTIVITY, "K", "its conductivity in W/(m K)", 0.3),
-    Flag("plating", units.THICKNESS, "MM", "the copper on a hole's wall", 0.025),
+    Flag("plating", units.PLATING, "MM", "the copper on a hole's wall", 0.025),
     Flag("tol", units.SHARE, "TOL", "relative error at this pitch", 1e-3),
     Flag("check", None, "", "solve at half the pitch too, and compare", False),
     Flag("all-parts", None, "", "print all parts, not only the named ones", False),

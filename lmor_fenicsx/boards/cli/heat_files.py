@@ -6,14 +6,15 @@ from pathlib import Path
 from lmor_fenicsx.boards.cli.heat_maps import PIXELS, draw_maps
 from lmor_fenicsx.boards.cli.heat_report import as_html
 from lmor_fenicsx.boards.cli.heat_result import HeatResult, as_json
-from lmor_fenicsx.boards.cli.ranks import on_first_rank
+from lmor_fenicsx.boards.cli.ranks import COMM, on_first_rank
 from lmor_fenicsx.boards.cli.saving import save, save_together
 from lmor_fenicsx.boards.temperatures import HeatMaps, Temperatures
+from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.files import writing
 
 
 class HeatFiles:
-    """The files that are named after a board, in a folder. Its methods are collective."""
+    """The files that are named after a board, in a folder. Creation and writing are collective."""
 
     def __init__(self, folder: Path, board: Path) -> None:
         self._folder, self._stem = folder, board.stem
@@ -21,6 +22,8 @@ class HeatFiles:
         self._pictures: dict[str, bytes] = {}  # on rank 0
         self._drawn: Temperatures | None = None
         self._in_field: Temperatures | None = None
+        with together(COMM), writing(self.report):
+            pass  # a folder that cannot be made is named now, and not after the solve
 
     def picture(self, layer: str) -> Path:
         """A layer's heat map."""

@@ -87,8 +87,10 @@ def _frame(bounds: Box, colours: Any, scale: Any) -> tuple["Axes", Box, float]:
 
 def _mark_hottest(axes: "Axes", solved: Temperatures) -> None:
     spot = solved.hottest
-    (mark,) = axes.plot(*spot.position, "+", color=_MARK, ms=_MARK_SIZE, mew=1.6, zorder=6)
-    mark.set_path_effects(_outlined(3.2, "black"))
+    (mark,) = axes.plot(
+        *spot.position, "o", color=_MARK, mfc="none", ms=_MARK_SIZE, mew=1.4, zorder=6
+    )
+    mark.set_path_effects(_outlined(3.0, "black"))
     words = printable(f"hottest point of the board: {spot.temperature:z.1f} °C on {spot.layer}")
     legend = axes.legend(
         [mark],

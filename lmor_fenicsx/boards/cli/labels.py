@@ -8,8 +8,8 @@ from lmor_fenicsx.pcb.kicad.board import Footprint, Point
 type Box = tuple[float, float, float, float]
 """Left, top, right and bottom, in mm."""
 
-NAMED_SIZE = 9.0
-SIZES = 8.0, 6.5, 5.5
+NAMED_SIZE = 10.0
+SIZES = 9.0, 7.5, 6.5, 5.5
 """In points. A part that is not named gets the largest of these that fits into it."""
 
 _WIDTH, _HEIGHT = 0.7, 1.1

@@ -32,6 +32,7 @@ tbody th { font-weight: 600 }
 .beside > * { min-width: 0 }
 .figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(36rem, 100%), 1fr)) }
 figure { margin: 0; break-inside: avoid }
+.figures > :first-child, .figures > :last-child { grid-column: 1 / -1 }
 img { max-width: 100%; height: auto }
 """
 
@@ -87,7 +88,10 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], *, texts: int = 
 
 
 def figures(pictures: Iterable[tuple[str, bytes]]) -> Html:
-    """PNG files, each with the words that stand for it, embedded in a grid."""
+    """PNG files, each with the words that stand for it, in a grid.
+
+    The first and the last have a row to themselves: of a board's layers, they bear the parts.
+    """
     lines = ['<div class="figures">']
     for words, png in pictures:
         # With its size known, a page that reloads keeps its place.

@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 
 from lmor_fenicsx.errors import LmorError
@@ -30,12 +30,14 @@ class Quantity:
         units: Each unit's size. Letter case and punctuation do not count when they are compared.
         zeros: For a temperature's units, their reading at 0 °C.
         doubtful: Units that differ in case alone from a listed one and mean something else.
+        bare_below: A larger bare number was most likely meant in another unit.
     """
 
     name: str
     units: Mapping[str, float]
     zeros: Mapping[str, float] = field(default_factory=dict)
     doubtful: tuple[str, ...] = ()
+    bare_below: float = math.inf
 
     def __call__(self, text: str) -> float:
         """The finite value of a text such as "50 mW"."""
@@ -46,6 +48,8 @@ class Quantity:
             )
         if not number or not math.isfinite(value := float(number)):
             raise LmorError(f"{text!r} is not {self.name}; give a finite number{self._choice}.")
+        if not typed and value >= self.bare_below:
+            raise LmorError(f"{text} {next(iter(self.units))} is unlikely; give the unit.")
         if not typed:
             return value
         if (unit := self._unit(typed)) is None:
@@ -97,6 +101,7 @@ NUMBER = Quantity("a number", {})
 SHARE = Quantity("a share", {"%": 0.01})
 LENGTH = Quantity("a length", _LENGTHS, doubtful=("M", "Mm"))
 THICKNESS = Quantity("a thickness", _LENGTHS | {"oz": 0.035}, doubtful=LENGTH.doubtful)
+PLATING = replace(THICKNESS, bare_below=1)
 POWER = Quantity("a power", {"W": 1, "mW": 1e-3, "µW": 1e-6, "kW": 1e3}, doubtful=("MW", "Mw"))
 FREQUENCY = Quantity(
     "a frequency", {"Hz": 1, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9, "THz": 1e12}, doubtful=("mHz",)
