@@ -1,5 +1,6 @@
 """Heat and signal problems on circuit boards. Needs the extra `pcb`; see docs/boards.md."""
 
+import lmor_fenicsx.pcb  # noqa: F401  (it says how to install the extra, if that is missing)
 from lmor_fenicsx.boards.conditions import Conditions
 from lmor_fenicsx.boards.heat import BoardHeat
 from lmor_fenicsx.boards.signals import SignalProblem

@@ -75,7 +75,7 @@ class Conditions:
             )
 
     def source(self, reference: str) -> tuple[float, float]:
-        """A part as the board sees it: watts, less a conductance in W/K times the pads' mean rise."""
+        """What the board gets from a part: watts, less a conductance times the pads' mean rise."""
         power, sink = self.power.get(reference, 0.0), self.sinks.get(reference)
         if sink is None:
             return power, 0.0

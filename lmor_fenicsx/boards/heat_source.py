@@ -44,7 +44,8 @@ class HeatSource:
     cooling: Array
 
     def __init__(self, tiles: HeatTiles) -> None:
-        self._tiles, self.owners = tiles, tiles.owners
+        self._tiles = tiles
+        self.owners: Mapping[int, int] = tiles.owners
         self._settings: dict[int, _Setting] = {}
 
     def set(self, conditions: Conditions) -> None:
@@ -103,6 +104,7 @@ class HeatSource:
                 np.arange(size, dtype=np.int32),
                 ASYMMETRIES[0],
                 digest(own.content_hash, added),
+                is_dissected=True,
             )
 
         return create

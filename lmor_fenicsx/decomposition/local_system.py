@@ -31,6 +31,8 @@ class LocalMatrices:
         order: (n,) int32: where the unknowns stand in the order in which a source takes a field.
         asymmetry: The multiple of the scales up to which the Hermitian terms are so.
         content_hash: Of all the above.
+        is_dissected: Whether the interior stands in a good order to be eliminated in. Otherwise
+            METIS finds one.
     """
 
     outline: Outline
@@ -42,6 +44,7 @@ class LocalMatrices:
     order: Array
     asymmetry: float
     content_hash: str
+    is_dissected: bool = False
 
     @property
     def slack(self) -> float:

@@ -98,7 +98,8 @@ def create_substructure(
     factor, schur, definite = None, None, False
     if dense and hermitian:
         with suppress(np.linalg.LinAlgError):
-            (factor, schur), definite = eliminate(matrix, n, outline.shared, True), True
+            factor, schur = eliminate(matrix, n, outline.shared, True, local.is_dissected)
+            definite = True
     elif hermitian:
         definite = factorizer.is_definite(matrix[:n, :n])
     if hermitian and not definite and is_semi_definite(local, weights, n, factorizer):

@@ -31,7 +31,9 @@ class Analysis:
 _ANALYSES: OrderedDict[str, Analysis] = OrderedDict()
 
 
-def eliminate(matrix: Any, interior: int, kept: int, definite: bool) -> tuple[Factor, Array]:
+def eliminate(
+    matrix: Any, interior: int, kept: int, definite: bool, is_dissected: bool = False
+) -> tuple[Factor, Array]:
     """Eliminate the first unknowns of a matrix. Returns the factor and the Schur complement.
 
     Args:
@@ -40,11 +42,12 @@ def eliminate(matrix: Any, interior: int, kept: int, definite: bool) -> tuple[Fa
         kept: How many of the next ones the Schur complement has. Any others are left out.
         definite: Whether to use Cholesky's method. Otherwise rows are exchanged within a front
             only, so the caller must check the result.
+        is_dissected: Whether to eliminate the unknowns in the order in which they stand.
 
     Raises:
         numpy.linalg.LinAlgError: If a pivot is zero, or negative in Cholesky's method.
     """
-    analysis = analyse(matrix, interior, kept)
+    analysis = analyse(matrix, interior, kept, is_dissected)
     lower, schur = np.empty(analysis.entries, matrix.dtype), np.empty((kept, kept), matrix.dtype)
     upper = None if definite else np.empty_like(lower)
     transposed = None if definite else matrix.tocsc().data
@@ -60,19 +63,20 @@ def eliminate(matrix: Any, interior: int, kept: int, definite: bool) -> tuple[Fa
     return Factor(analysis.fronts, lower, upper), schur.T
 
 
-def analyse(matrix: Any, interior: int, kept: int) -> Analysis:
+def analyse(matrix: Any, interior: int, kept: int, is_dissected: bool = False) -> Analysis:
     """The fronts for a matrix' pattern. The arguments are those of `eliminate`."""
-    key = digest(matrix.indptr, matrix.indices, interior, kept)
-    analysis = _ANALYSES.pop(key, None) or _analyse(matrix, interior, kept)
+    key = digest(matrix.indptr, matrix.indices, interior, kept, is_dissected)
+    analysis = _ANALYSES.pop(key, None) or _analyse(matrix, interior, kept, is_dissected)
     _ANALYSES[key] = analysis
     if len(_ANALYSES) > _KEPT_ANALYSES:
         _ANALYSES.popitem(last=False)
     return analysis
 
 
-def _analyse(matrix: Any, interior: int, kept: int) -> Analysis:
+def _analyse(matrix: Any, interior: int, kept: int, is_dissected: bool) -> Analysis:
     order = np.arange(matrix.shape[0], dtype=np.int32)
-    order[:interior] = _nested_dissection(matrix, interior)
+    if not is_dissected:
+        order[:interior] = _nested_dissection(matrix, interior)
     rank = np.argsort(order).astype(np.int32)
     pattern = interior, kept, *_integers(matrix.indptr, matrix.indices, order, rank)
     parent, below, width, owner = np.empty((4, interior), np.int32)

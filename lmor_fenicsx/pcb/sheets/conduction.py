@@ -17,11 +17,11 @@ from lmor_fenicsx.pcb.sheets.tile import Tile
 type Blocks = tuple[Array, Array]
 """The unknowns (k, d) and the matrices (k, d, d) of some elements."""
 
-_FRINGE, _FLANK = 0.42, 3.6
+_FRINGE, _FLANK = 0.45, 5.5
 """An edge of copper, `t` thick, couples to the laminate by `k (_FRINGE + _FLANK t / pitch)`.
 
 That is the part of its fringing field which is too fine for the cells. The two numbers are fitted
-to resolved cross-sections of tracks and gaps; the term's effect vanishes with the pitch.
+to resolved models of tracks and gaps; the term's effect vanishes with the pitch.
 """
 
 _WALL = 6.0
@@ -109,7 +109,7 @@ def _in_the_copper(tile: Tile, materials: Materials) -> Iterator[Blocks]:
     for k, (layer, filling) in enumerate(zip(layers, fillings(lattice), strict=True)):
         moments, under = tile.moments[k], tile.laminate_at(k)
         yield tile.corners[k], materials.copper * layer.thickness * stiffness(moments)
-        edges = (_FRINGE * pitch + _FLANK * filling) * tile.sheets[k].rim_moments()
+        edges = (_FRINGE * pitch + _FLANK * filling) * tile.sheets[k].rim_moments(tile.sheets[-1])
         for level in lattice.beside(k):
             faces = 2 * pitch**2 / lattice.levels[level].thickness * moments
             unknowns = np.hstack([tile.corners[k], tile.corners[tile.layers + level][under]])
@@ -159,7 +159,7 @@ def _to_a_holder(
 
 
 def _along_walls(tile: Tile, walls: Sequence[Wall], planes: Sequence[int]) -> tuple[Array, Array]:
-    """The unknowns (k, planes, 4) at the walls' points, and each one's `φ_i φ_j` times its length."""
+    """The unknowns (k, planes, 4) at the walls' points, and `φ_i φ_j` times their lengths."""
     lengths = np.concatenate([np.full(len(wall.points), wall.length) for wall in walls])
     found, unknowns, values = tile.values_at(np.vstack([wall.points for wall in walls]), planes)
     return unknowns, lengths[found, None, None] * (values[:, :, None] * values[:, None, :])

@@ -29,12 +29,14 @@ class SheetUnknowns:
         labels: Each pixel's piece, or -1.
         cells: (pieces, 2) each piece's cell in the tile.
         corners: (pieces, 4) its unknowns.
+        nodes: (unknowns, 2) each one's node in the tile.
         sharing: (unknowns,) a bit for each of the 3 x 3 tiles around this one that has it.
     """
 
     labels: Array
     cells: Array
     corners: Array
+    nodes: Array
     sharing: Array
 
 
@@ -71,6 +73,7 @@ def find_unknowns(solid: Array, side: int) -> SheetUnknowns:
         renumbered[labels[side:-side, side:-side]],
         cells[own] - 1,
         np.argsort(order).astype(np.int32)[corners].reshape(-1, 4),
+        nodes[order] - 1,
         sharing[kept[order]],
     )
 

@@ -20,6 +20,13 @@ def _product(along_x: Array, along_y: Array) -> Array:
 
 _MASS = _product(_VALUES, _VALUES)
 _STIFFNESS = _product(_SLOPES, _VALUES) + _product(_VALUES, _SLOPES)
+# Row k has the gradients of all four functions at corner k.
+_NODAL_SLOPES = np.stack(
+    [np.kron([[-1, 1]] * 2, np.eye(2)), np.kron(np.eye(2), [[-1, 1]] * 2)], axis=-1
+).reshape(4, 8)
+
+_HOURGLASS = 0.2
+"""Bilinear elements conduct too well where heat turns a corner, as into a spoke. This softens them."""
 
 
 def mass(moments: Array) -> Array:
@@ -28,8 +35,14 @@ def mass(moments: Array) -> Array:
 
 
 def stiffness(moments: Array) -> Array:
-    """(pieces, 4, 4) `∫ ∇φ_i · ∇φ_j`."""
-    return (moments.reshape(-1, 9) @ _STIFFNESS).reshape(-1, 4, 4)
+    """(pieces, 4, 4) `∫ ∇φ_i · ∇φ_j`, of which the gradients' deviation from their mean counts less.
+
+    Linear functions keep their energy, so the element stays consistent.
+    """
+    whole, weights = (moments.reshape(-1, 9) @ _STIFFNESS).reshape(-1, 4, 4), integrals(moments)
+    slopes = (weights @ _NODAL_SLOPES).reshape(-1, 4, 2)
+    mean = slopes @ slopes.transpose(0, 2, 1) / weights.sum(axis=1)[:, None, None]
+    return np.asarray(_HOURGLASS * whole + (1 - _HOURGLASS) * mean)
 
 
 def integrals(moments: Array) -> Array:

@@ -63,9 +63,10 @@ class Pieces:
         image = self._image if within is None else np.minimum(self._image, within)
         return self._integrals(image) / (FULL * self._side**2)
 
-    def rim_moments(self) -> Array:
-        """Like `moments`, along the shape's edge."""
-        return self._integrals(self._rims) / (_RIM_UNITS * self._side)
+    def rim_moments(self, host: "Pieces | None" = None) -> Array:
+        """Like `moments`, along the shape's edge; but not where that is a host's edge too."""
+        rims = self._rims if host is None else self._rims - np.minimum(self._rims, host._rims)
+        return self._integrals(rims) / (_RIM_UNITS * self._side)
 
     def at(self, pixels: Array) -> Array:
         """The piece at each pixel (n, 2) of the tile, or -1."""

@@ -1,6 +1,7 @@
 """One tile of a board: its pieces and unknowns on all copper layers and levels of laminate."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
@@ -53,7 +54,9 @@ class Tile:
         self.cells = [each.cells + self._first for each in self._unknowns]
         planes = self._unknowns[:-1] + self._unknowns[-1:] * len(lattice.levels)
         sharing = np.concatenate([plane.sharing for plane in planes])
-        self.outline, places = _arranged(sharing, lattice.around(label))
+        nodes = np.concatenate([plane.nodes for plane in planes])
+        turns = _dissection(*(len(cells) + 1 for cells in lattice.cells(label)))[tuple(nodes.T)]
+        self.outline, places = _arranged(sharing, turns, lattice.around(label))
         starts = np.cumsum([0, *(len(plane.sharing) for plane in planes)])
         self.corners = [places[start + p.corners] for start, p in zip(starts, planes, strict=False)]
         self.size = len(places)
@@ -100,8 +103,11 @@ class Tile:
         return np.setdiff1d(np.concatenate(cut), [-1])
 
 
-def _arranged(sharing: Array, around: Sequence[int]) -> tuple[Outline, Array]:
-    """The outline, and each unknown's place when the interior comes first, then each entity."""
+def _arranged(sharing: Array, turns: Array, around: Sequence[int]) -> tuple[Outline, Array]:
+    """The outline, and each unknown's place when the interior comes first, then each entity.
+
+    The interior's unknowns are in the order of their `turns`.
+    """
     entities: dict[Entity, int] = {
         tuple(label for k, label in enumerate(around) if bits >> k & 1): bits
         for bits in np.flatnonzero(np.bincount(sharing)).tolist()
@@ -112,8 +118,25 @@ def _arranged(sharing: Array, around: Sequence[int]) -> tuple[Outline, Array]:
     ranks[[entities[name] for name in names]] = np.arange(1, len(names) + 1)
     interior, *sizes = np.bincount(ranks[sharing], minlength=len(names) + 1).tolist()
     places = np.empty(len(sharing), np.int32)
-    places[np.argsort(ranks[sharing], kind="stable")] = np.arange(len(sharing))
+    places[np.lexsort((turns * (sharing == ITSELF), ranks[sharing]))] = np.arange(len(sharing))
     at_a_point = tuple(len(name) > 2 for name in names)
     return Outline(
         interior, tuple(sizes), names, at_a_point, (True, False), (), (True, True)
     ), places
+
+
+@cache
+def _dissection(nx: int, ny: int) -> Array:
+    """Each node's turn in a nested dissection of nx x ny nodes. The border's come first."""
+
+    def ordered(nodes: Array) -> list[Array]:
+        if nodes.size <= 2:
+            return [nodes.ravel()]
+        nodes = nodes if len(nodes) >= nodes.shape[1] else nodes.T
+        middle = len(nodes) // 2
+        return [*ordered(nodes[:middle]), *ordered(nodes[middle + 1 :]), nodes[middle]]
+
+    order = np.concatenate(ordered(np.arange(nx * ny).reshape(nx, ny)[1:-1, 1:-1]))
+    turns = np.zeros(nx * ny, np.int32)
+    turns[order] = np.arange(1, len(order) + 1)
+    return turns.reshape(nx, ny)
