@@ -1,4 +1,4 @@
-"""Circuit boards: heat after a real edit, a moved track, and a stub beside its measurement."""
+"""Signals on boards: a moved track, and a stub beside its measurement."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -6,11 +6,10 @@ from pathlib import Path
 import numpy as np
 import shapely
 from affine import Affine
-from comparison import report_edits, run_peers
-from harness import ROOT, TOL, gigabytes, in_a_process, require, summary, timed
+from harness import ROOT, gigabytes, in_a_process, require, summary, timed
 from matplotlib.figure import Figure
 
-from lmor_fenicsx.boards import HeatProblem, SignalProblem
+from lmor_fenicsx.boards import SignalProblem
 from lmor_fenicsx.meshing.local.local_mesh import merge_meshes
 from lmor_fenicsx.meshing.local.subdomain_mesh import create_subdomain_mesh
 from lmor_fenicsx.pcb import read_board
@@ -22,57 +21,6 @@ def whole_forms(problem):
     model = problem.model
     merged = merge_meshes(map(model.mesh, sorted(model.keys(range(len(model.grid))))))
     return problem.forms(create_subdomain_mesh(merged, model.groups()))
-
-
-def board_heat(
-    before: Path, after: Path, power="U1", pitch=0.13, subdomains=28, peers="BoomerAMG", alone=False
-):
-    """Two revisions of a board, with a watt on one footprint."""
-    setting = [read_board(before), read_board(after)], power, pitch, subdomains
-    steps, fields, memory = in_a_process(localized_heat, *setting)
-    print(f"{len(fields[0]):,} unknowns")
-    report_edits(steps, memory, None if alone else run_peers(peers, WholeBoard, setting, fields))
-
-
-def heat_problem(boards, power, pitch, subdomains):
-    return HeatProblem(boards[0], {power: 1.0}, pitch=pitch, subdomains=(subdomains,) * 2)
-
-
-def localized_heat(boards, power, pitch, subdomains):
-    heat_problem(boards, power, max(pitch, 1.0), 4).solve()  # compiles
-    problem, steps, solutions = heat_problem(boards, power, pitch, subdomains), [], []
-    print(problem.budget)
-
-    def solve(board):
-        problem.board = board
-        solutions.append(problem.solve(tol=TOL))
-        return solutions[-1].function
-
-    for board in boards:
-        seconds = timed(solve, board)[1]
-        steps.append(summary(solutions[-1], seconds))
-    memory, lattice = gigabytes(), problem.model.lattice
-    windows = [lattice.window(label) for label in solutions[-1].work.where["assemblies"]]
-    for axis, name in enumerate("xy"):
-        ends = lattice.planes[axis][[end for w in windows for end in (w[axis].start, w[axis].stop)]]
-        print(f"Assembled again within {name} = {ends.min():.1f} to {ends.max():.1f} mm")
-    return steps, [each.function.merged()[1].x.array for each in solutions], memory
-
-
-class WholeBoard:
-    """The heat problem on one mesh. The peers are given the new voxels for nothing."""
-
-    def __init__(self, boards, *setting):
-        problem = heat_problem(boards, *setting)
-        forms = whole_forms(problem)
-        self.a, self.L, self.bcs = forms["a"], forms["L"], []
-        problem.board = boards[1]
-        self.edited = [f.x.array.copy() for f in whole_forms(problem)["a"].coefficients()]
-
-    def edits(self):
-        for function, values in zip(self.a.coefficients(), self.edited, strict=True):
-            function.x.array[:] = values
-        yield
 
 
 def moved_track(pitch=0.25, points=51, tol=1e-2):

@@ -67,10 +67,13 @@ class System:
         vector.array[:] = values
         return vector
 
+    def energy_of(self, values):
+        self.field.x.array[:] = values
+        return fem.assemble_scalar(self.energy)
+
     def true_error(self, exact):
         """The relative error in energy, as a function of the unknowns' values."""
-        self.field.x.array[:] = exact
-        norm, image = fem.assemble_scalar(self.energy), self.b.duplicate()
+        norm, image = self.energy_of(exact), self.b.duplicate()
 
         def error(values):
             difference = self.vector(values - exact)
@@ -102,6 +105,21 @@ class System:
         return spent if reached else np.inf
 
 
+class GivenSystem(System):
+    """A 3D model's system that is given as a SciPy matrix and a load, with no Dirichlet values."""
+
+    def __init__(self, matrix, load, start):
+        pattern = (each.astype(PETSc.IntType) for each in (matrix.indptr, matrix.indices))
+        csr = *pattern, matrix.data.astype(PETSc.ScalarType)
+        self.A = PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=MPI.COMM_SELF)
+        self.A.setOption(PETSc.Mat.Option.SPD, True)
+        self.b, self.dimension, self.start = self.A.createVecLeft(), 3, start
+        self.b.array[:] = load
+
+    def energy_of(self, values):
+        return values @ self.b.array_r
+
+
 class Mumps:
     """Cholesky's factorization, which reuses its analysis."""
 
@@ -117,7 +135,7 @@ class Mumps:
 class BoomerAmg:
     """CG with hypre's multigrid: the faster of a new hierarchy and that from before the edit."""
 
-    def __init__(self, system):
+    def __init__(self, system, aggressive_levels=0):
         self.system, self.old = system, None
         options = PETSc.Options("peer_pc_hypre_boomeramg_")
         for name, value in {
@@ -128,6 +146,7 @@ class BoomerAmg:
             "relax_type_down": "SOR/Jacobi",
             "relax_type_up": "backward-SOR/Jacobi",
             "no_CF": True,
+            "agg_nl": aggressive_levels,
         }.items():
             options[name] = value
 

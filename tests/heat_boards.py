@@ -64,6 +64,11 @@ class Drawing:
         return replace(self, size=(self.size[0] / 2, self.size[1] / 2))
 
 
+def with_copper(board, layer, net, change):
+    shapes = {**board.net_copper[layer], net: polygons(change(board.net_copper[layer][net]))}
+    return replace(board, net_copper={**board.net_copper, layer: shapes})
+
+
 def graded(marks, finest, coarsest=0.5):
     """Planes that include the marks, and double their distance away from each."""
     planes, marks = [0.0], np.unique(np.round(marks, 9))

@@ -13,6 +13,7 @@ import skrf
 from dolfinx import fem
 
 import lmor_fenicsx as lmor
+from heat_boards import with_copper
 from lmor_fenicsx.__main__ import main
 from lmor_fenicsx.boards.signals import SignalProblem
 from lmor_fenicsx.boards.thermal import HeatProblem
@@ -29,11 +30,6 @@ LINE = {"pitch": 0.5, "thickest": 0.8, "air": 0.8, "region": (101, 102.75, 119, 
 @pytest.fixture(scope="module")
 def board():
     return read_board(DEMO)
-
-
-def with_copper(board, layer, net, change):
-    shapes = {**board.net_copper[layer], net: polygons(change(board.net_copper[layer][net]))}
-    return replace(board, net_copper={**board.net_copper, layer: shapes})
 
 
 def direct(problem, solution):

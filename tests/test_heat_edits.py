@@ -7,15 +7,14 @@ import numpy as np
 import pytest
 import scipy.sparse.linalg
 import shapely
-from heat_boards import TRACK, Drawing
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lmor_fenicsx as lmor
+from heat_boards import TRACK, Drawing, with_copper
 from lmor_fenicsx.boards import BoardHeat, Conditions
 from lmor_fenicsx.boards.heat_system import whole_system
 from lmor_fenicsx.pcb import Stackup, read_board
-from lmor_fenicsx.pcb.kicad.board import polygons
 
 DEMO = Path(__file__).resolve().parents[1] / "meshes" / "demo_board.kicad_pcb"
 HEATED = Conditions({"U1": 0.2})
@@ -25,11 +24,6 @@ COARSE = {"pitch": 0.5, "subdomains": (5, 3)}
 @pytest.fixture(scope="module")
 def board():
     return read_board(DEMO)
-
-
-def with_copper(board, layer, net, change):
-    shapes = {**board.net_copper[layer], net: polygons(change(board.net_copper[layer][net]))}
-    return replace(board, net_copper={**board.net_copper, layer: shapes})
 
 
 def rises(result):
@@ -72,7 +66,8 @@ def test_random_boards_and_edits_are_certified_on_any_tiles(seed, across, down):
     conditions = Conditions({"A": 0.1}, top=rng.uniform(0, 50), bottom=rng.uniform(1, 50), **more)
     problem = BoardHeat(drawing.board(angle), conditions, pitch=0.6, subdomains=(across, down))
     edited = replace(drawing, copper=drawing.copper[2:], vias=drawing.vias[1:]).board(angle)
-    for problem.board in (problem.board, edited):
+    for revision in (problem.board, edited):
+        problem.board = revision
         result = problem.temperatures()
         assert result.certified and true_error(problem, result) <= result.error + 1e-9 <= 1.01e-3
         assert abs(result.balance.remainder) < 1e-6

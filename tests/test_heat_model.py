@@ -6,6 +6,9 @@ from functools import cache
 import numpy as np
 import pytest
 import shapely
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
 from heat_boards import (
     BURIED,
     COPPER,
@@ -19,9 +22,6 @@ from heat_boards import (
     Drawing,
     resolved,
 )
-from hypothesis import example, given, settings
-from hypothesis import strategies as st
-
 from lmor_fenicsx import LmorWarning
 from lmor_fenicsx.boards import BoardHeat, Conditions
 from lmor_fenicsx.pcb import Hole, read_board

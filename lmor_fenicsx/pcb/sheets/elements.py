@@ -26,7 +26,7 @@ _NODAL_SLOPES = np.stack(
 ).reshape(4, 8)
 
 _HOURGLASS = 0.2
-"""Bilinear elements conduct too well where heat turns a corner, as into a spoke. This softens them."""
+"""Softens the element, which conducts too well where heat turns a corner, as into a spoke."""
 
 
 def mass(moments: Array) -> Array:
@@ -35,7 +35,7 @@ def mass(moments: Array) -> Array:
 
 
 def stiffness(moments: Array) -> Array:
-    """(pieces, 4, 4) `∫ ∇φ_i · ∇φ_j`, of which the gradients' deviation from their mean counts less.
+    """(pieces, 4, 4) `∫ ∇φ_i · ∇φ_j`, where a gradient's deviation from its mean counts less.
 
     Linear functions keep their energy, so the element stays consistent.
     """
