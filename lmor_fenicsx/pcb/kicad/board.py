@@ -205,7 +205,9 @@ def merged(shapes: Iterable[BaseGeometry]) -> MultiPolygon:
     """The union of valid shapes."""
     if len(shapes := list(shapes)) == 1:
         return polygons(shapes[0])
-    return polygons(shapely.disjoint_subset_union_all(shapes))
+    # Many shapes are mostly apart, and then it pays to find first which of them meet.
+    union = shapely.disjoint_subset_union_all if len(shapes) > 500 else shapely.union_all
+    return polygons(union(shapes))
 
 
 def subtracted(shape: MultiPolygon, cutters: Sequence[BaseGeometry]) -> MultiPolygon:
