@@ -120,3 +120,23 @@ def test_a_rough_solve_sees_a_mode_that_the_earlier_matrix_lacks():
     for _ in range(2):
         rough = update.rough_solve(load)
         assert rough is None or np.allclose(rough, np.linalg.solve(dense, load), rtol=1e-4)
+
+
+@settings(max_examples=30)
+@given(st.integers(3, 8), st.integers(2, 8), st.integers(0, 99))
+def test_groups_that_come_and_go_leave_the_other_fronts_alone(nx, ny, seed):
+    grid = Grid(nx, ny, 2 * seed)
+    first = seed % (nx * ny - ny - 1)
+    gone, new = (first, first + ny), (first, first + 1, first + ny)
+
+    def change():
+        for label in new:
+            grid.groups[label] = [new, *(group for group in grid.groups[label] if group != gone)]
+        grid.sizes[new] = 2
+        grid.change(new)
+
+    update, dense = updated(grid, change)
+    loads = grid.rng.random((len(dense), 2))
+    assert (found := update.solve(loads)) is None or np.allclose(dense @ found, loads)
+    grid.check((1.0, 0.5))
+    assert grid.factors.refactorized <= min(3 * (np.log2(nx * ny) + 2), 2 * nx * ny - 2)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from functools import cached_property
+from itertools import chain
 
 from lmor_fenicsx.decomposition.block import Entity, Outline, consecutive, indices
 from lmor_fenicsx.errors import LmorError
@@ -43,6 +44,10 @@ class Patch:
 class Topology:
     """The entities of a decomposition, ordered by inclusion of their sets of subdomains.
 
+    Args:
+        outlines: By subdomain.
+        earlier: One whose patches are taken over where their outlines are the same.
+
     Attributes:
         sizes: The number of unknowns of each entity.
         interfaces: The entities that are more than a point, each with the patch on which it is
@@ -51,16 +56,24 @@ class Topology:
             over these.
     """
 
-    def __init__(self, outlines: Mapping[int, Outline]) -> None:
+    def __init__(self, outlines: Mapping[int, Outline], earlier: "Topology | None" = None) -> None:
         self.outlines = outlines = dict(sorted(outlines.items()))
+        known = {} if earlier is None else earlier.outlines
+        changed = {d for d in {*outlines, *known} if outlines.get(d) is not known.get(d)}
         self.shape = shape_of(outlines)
         self.sizes: dict[Entity, int] = {}
         self.interfaces: dict[Entity, Patch] = {}
         self.patches: dict[Entity, Patch] = {}
         for label, outline in outlines.items():
+            # The patches that a subdomain's entities have lie within those entities.
+            is_kept = changed.isdisjoint(chain((label,), *outline.entities))
             for entity, size, at_a_point in zip(
                 outline.entities, outline.sizes, outline.at_a_point, strict=True
             ):
+                if earlier is not None and is_kept:
+                    if entity[0] == label:
+                        self._take_over(entity, earlier)
+                    continue
                 _check_agreement(entity, size, outlines)
                 if entity[0] != label:
                     continue
@@ -70,6 +83,12 @@ class Topology:
                     self.patches[entity] = Patch(entity, outlines)
                 if not at_a_point:
                     self.interfaces[entity] = Patch(set().union(*above), outlines)
+
+    def _take_over(self, entity: Entity, earlier: "Topology") -> None:
+        self.sizes[entity] = earlier.sizes[entity]
+        for own, other in (self.patches, earlier.patches), (self.interfaces, earlier.interfaces):
+            if entity in other:
+                own[entity] = other[entity]
 
     def around(self, subdomains: Iterable[int]) -> Patch:
         """These subdomains, and all that share an unknown with them."""

@@ -21,9 +21,11 @@ class Tree:
 
     Args:
         groups: Each element's shared groups, in the order of its matrices.
+        earlier: A tree whose shape is kept if it has the same elements.
 
     Attributes:
         groups: The same, by ascending label.
+        halves: The halves of each set of elements. Trees of one shape share this object.
         names: All groups, the private ones last.
         parents: (fronts,) int32; -1 for the root.
         elements: (fronts,) int32, the position of a leaf's element; -1 for other fronts.
@@ -32,12 +34,17 @@ class Tree:
         in_elements: For each element the numbers of its groups, the private one last.
     """
 
-    def __init__(self, groups: Mapping[int, Sequence[Group]]) -> None:
+    def __init__(
+        self, groups: Mapping[int, Sequence[Group]], earlier: "Tree | None" = None
+    ) -> None:
         self.groups = dict(sorted(groups.items()))
+        self.halves: dict[bytes, list[Array]] = {}
+        if earlier is not None and earlier.groups.keys() == groups.keys():
+            self.halves = earlier.halves
         self.names = [*sorted(set[Group]().union(*groups.values())), *zip(self.groups)]
         number = {name: k for k, name in enumerate(self.names)}
         own = [[number[g] for g in (*each, (d,))] for d, each in self.groups.items()]
-        graph = _graph(self.groups)
+        graph = None if self.halves else _graph(self.groups)
         parents: list[int] = []
         elements: list[int] = []
         fronts: list[list[int]] = []
@@ -46,7 +53,9 @@ class Tree:
         def dissect(members: Array) -> tuple[int, dict[int, int]]:
             """Add a subtree. Returns its root, and for each group left the holders found so far."""
             holders = dict.fromkeys(own[members[0]], 1) if len(members) == 1 else {}
-            children = [dissect(half) for half in _halves(graph, members)]
+            if graph is not None:
+                self.halves[members.tobytes()] = _halves(graph, members)
+            children = [dissect(half) for half in self.halves[members.tobytes()]]
             for child, counts in children:
                 parents[child] = len(fronts)
                 holders |= {g: holders.get(g, 0) + count for g, count in counts.items()}
@@ -121,9 +130,9 @@ class Layout:
 def create_layout(
     groups: Mapping[int, Sequence[Group]], sizes: Mapping[Group, int], earlier: Layout | None
 ) -> Layout:
-    """A layout on the earlier one's tree, if the elements still have the same groups."""
-    same = earlier is not None and earlier.tree.groups == groups
-    return Layout(earlier.tree if earlier is not None and same else Tree(groups), sizes)
+    """A layout on the earlier one's tree, or on one of its shape if some groups have changed."""
+    tree = None if earlier is None else earlier.tree
+    return Layout(tree if tree and tree.groups == groups else Tree(groups, tree), sizes)
 
 
 class _Lists:

@@ -127,10 +127,12 @@ class ElementSum:
 
 
 def changed_elements(new: ElementSum, old: ElementSum) -> Array:
-    """A mask of the elements in which two sums on one tree differ."""
+    """A mask of the elements in which two sums on trees of one shape differ."""
     now, before = new.elements, old.elements
     weighted = (now.addresses > 0) & (old.weights != new.weights)
     differs = ((before.addresses != now.addresses) | weighted).any(axis=1)
+    if (tree := now.layout.tree) is not (other := before.layout.tree):
+        differs |= [own != other.groups[label] for label, own in tree.groups.items()]
     return differs | (np.diff(before.layout.starts) != np.diff(now.layout.starts))
 
 
@@ -199,7 +201,8 @@ class UpdatedFactors:
         tree = matrix.elements.layout.tree
         last, was_definite, _ = self.last or (matrix, not definite, None)
         same_type = last.weights.dtype == matrix.weights.dtype
-        if last.elements.layout.tree is not tree or was_definite != definite or not same_type:
+        same_shape = last.elements.layout.tree.halves is tree.halves
+        if not (same_shape and same_type and was_definite == definite):
             return np.ones(len(tree.parents), np.int8)
         stale = np.append(changed_elements(matrix, last), False)[tree.elements].astype(np.int8)
         fronts: Array = np.flatnonzero(stale)

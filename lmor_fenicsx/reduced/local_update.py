@@ -28,7 +28,7 @@ class LocalUpdate:
 
     Args:
         matrix: The new one.
-        earlier: One on the same tree.
+        earlier: One on a tree of the same shape.
         solve: With the earlier one.
         scale: (size,) that of the new matrix' round-off.
 
@@ -47,7 +47,8 @@ class LocalUpdate:
         inside = [self._changed.issuperset(group) for group in new.tree.names]
         self._inside = np.repeat(inside, list(new.sizes.values()))
         self._outside = np.flatnonzero(~self._inside)
-        self._was_outside = np.flatnonzero(~np.repeat(inside, list(old.sizes.values())))
+        was_inside = [self._changed.issuperset(group) for group in old.tree.names]
+        self._was_outside = np.flatnonzero(~np.repeat(was_inside, list(old.sizes.values())))
         sizes = zip(new.sizes.items(), inside, strict=True)
         self.inner = Layout(new.tree, {group: size * has for (group, size), has in sizes})
         self._least: float | None = None

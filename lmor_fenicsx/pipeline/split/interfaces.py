@@ -9,6 +9,8 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 
+from mpi4py import MPI
+
 import numpy as np
 
 from lmor_fenicsx.decomposition.block import Entity
@@ -121,8 +123,8 @@ class Interfaces:
         def prepare(entities: list[Entity]) -> Callable[[Entity], EntityBasis]:
             starts = {e: self._start(e, earlier.get(e)) for e in entities}
             edited = [e for e, basis in starts.items() if basis.matrices != self._matrices(e)]
-            cost = context.comm.allreduce(sum(len(starts[e].columns) for e in edited))
-            opened = {e for e in edited if had_bases and cost <= MOST_OPEN and may_open(e)}
+            worth = _worth_opening(context.comm, {e: starts[e] for e in edited})
+            opened = {e for e in worth if had_bases and may_open(e)}
             wanted = {
                 entity: [
                     weights
@@ -326,6 +328,19 @@ class Interfaces:
         scale, item = self.scalings.directed(entity, reference)
         factor = self.scalings.stage.results[item].factor
         return factor if scale == 1 else np.sqrt(scale) * factor
+
+
+def _worth_opening(comm: MPI.Intracomm, edited: Mapping[Entity, EntityBasis]) -> list[Entity]:
+    """Those of this rank's edited entities that are to be opened. Collective.
+
+    An entity whose unknowns have changed has lost its basis. Where there are such and the edit is
+    large, the others keep theirs: a step of enrichment costs less than their fronts would.
+    """
+    lost = [entity for entity, basis in edited.items() if not basis.matrices]
+    cost, least = (comm.allreduce(sum(len(edited[e].columns) for e in es)) for es in (edited, lost))
+    if cost <= (MOST_OPEN / 2 if least else MOST_OPEN):
+        return list(edited)
+    return lost if least <= MOST_OPEN else []
 
 
 def _allowance(count: int) -> int:

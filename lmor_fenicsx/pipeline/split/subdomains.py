@@ -308,7 +308,7 @@ class Subdomains:
             {d: each[d] for d in changed if d in each} for each in (self.outlines, outlines)
         )
         if shape_of(old) != shape_of(new):
-            self.topology = Topology(outlines)
+            self.topology = Topology(outlines, getattr(self, "topology", None))
         if shape_of(old) != shape_of(new) or any(old[d].terms != new[d].terms for d in new):
             self._terms, self._groups, self.structure = {}, set(), self.structure + 1
         self.outlines.clear()
