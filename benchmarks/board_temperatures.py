@@ -25,7 +25,7 @@ from lmor_fenicsx.pcb.kicad.board import polygons
 from lmor_fenicsx.pcb.sheets.elements import CORNERS
 
 MODELLING = "geometry", "meshes"
-"""The phases that make the model, which the peers are given."""
+"""The phases that draw and assemble the model."""
 
 
 def conditions_of(power):
@@ -42,18 +42,19 @@ def board_heat(before: Path, after: Path, power="U1=1", pitch=0.13, runs=3, peer
     """Two revisions of a board. Each run is a fresh process, so that nothing recalls the edit."""
     ratios = []
     for _ in range(runs):
-        seconds, whole, bound, system = in_a_process(localized_edit, before, after, power, pitch)
+        seconds, bound, system = in_a_process(localized_edit, before, after, power, pitch)
+        whole, solving, reassembly = seconds
         theirs, error = in_a_process(plain_edit, peers, *system)
         print(f"Bound {bound:.2e}, true error {error:.2e};", end=" ")
         print("; ".join(f"{name} {each:.2f} s" for name, each in theirs.items()), flush=True)
         require(error <= bound + REFERENCE_ERROR, "the bound holds")
-        ratios.append([[each / ours for ours in (seconds, whole)] for each in theirs.values()])
-    for name, (solving, modelling) in zip(theirs, np.median(ratios, axis=0), strict=True):
-        print(f"Against {name}: {solving:.1f} times as fast; {modelling:.1f} with our modelling")
+        ratios.append([[(each + reassembly) / whole, each / solving] for each in theirs.values()])
+    for name, (with_assembly, without) in zip(theirs, np.median(ratios, axis=0), strict=True):
+        print(f"Against {name}: {with_assembly:.1f} times as fast; {without:.1f} with no assembly")
 
 
 def localized_edit(before, after, power, pitch):
-    """An edit's seconds without and with the modelling, its bound, and what the peers need."""
+    """Seconds of an edit, of its solve alone and of all assembly; its bound; the peers' inputs."""
     compile_loops()
     with tempfile.TemporaryDirectory() as folder:
         reader = BoardReader(path := Path(folder, before.name))
@@ -70,10 +71,16 @@ def localized_edit(before, after, power, pitch):
         require(result.certified and result.error <= TOL, "the tolerance is certified")
         results.append(result)
     print(f"Peak memory: {gigabytes():.2f} GB", flush=True)
-    system = whole_system(problem._source)
+    system, summing = timed(whole_system, problem._solver.source)
+    reassembly = results[0].work.seconds["meshes"] + summing
+    print(f"Assembling the whole model takes {reassembly:.2f} s", flush=True)
     fields = system.joined(carried_over(*results)), system.joined(result.field.rises)
     modelling = sum(result.work.seconds[phase] for phase in MODELLING)
-    return seconds - modelling, seconds, result.error, (system.matrix, system.load, *fields)
+    return (
+        (seconds, seconds - modelling, reassembly),
+        result.error,
+        (system.matrix, system.load, *fields),
+    )
 
 
 def carried_over(old, new):
@@ -142,7 +149,7 @@ def board_pitch(board: Path, power="U1=1", pitch=0.2, ranks=1):
 def checked(board, power, pitch):
     problem = BoardHeat(read_board(board), conditions_of(power), pitch=pitch)
     result = report("first", problem)
-    check, seconds = timed(problem.check, result)
+    check, seconds = timed(problem.check)
     changes = [
         f"{name} {100 * check.changes[name]:+.2f} %" for name in (*result.named, check.worst)
     ]

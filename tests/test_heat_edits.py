@@ -31,7 +31,7 @@ def rises(result):
 
 
 def true_error(problem, result):
-    system = whole_system(problem._source)
+    system = whole_system(problem._solver.source)
     free, exact = len(system.load) - len(system.lift), np.zeros(len(system.load))
     exact[free:] = system.lift
     load = (system.load - system.matrix @ exact)[:free]

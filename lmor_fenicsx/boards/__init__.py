@@ -13,11 +13,13 @@ from lmor_fenicsx.boards.temperatures import (
     Temperatures,
 )
 from lmor_fenicsx.boards.thermal import HeatProblem
+from lmor_fenicsx.pcb.sheets.budget import HeatBudget
 
 __all__ = [
     "BoardHeat",
     "Conditions",
     "HeatBalance",
+    "HeatBudget",
     "HeatMaps",
     "HeatProblem",
     "HotSpot",

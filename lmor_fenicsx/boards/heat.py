@@ -1,41 +1,33 @@
 """The steady temperatures of a board, with its copper as it is drawn."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
 
 from mpi4py import MPI
 
-from lmor_fenicsx.boards.conditions import Conditions, held_part, on_board
-from lmor_fenicsx.boards.heat_checks import check_contacts, check_placement, crop_warnings
-from lmor_fenicsx.boards.heat_field import HeatField
-from lmor_fenicsx.boards.heat_figures import Sums, heat_balance, hot_spot, part_temperatures
-from lmor_fenicsx.boards.heat_source import HeatSource
-from lmor_fenicsx.boards.heat_tiles import HeatTiles
+from lmor_fenicsx.boards.conditions import Conditions, on_board
+from lmor_fenicsx.boards.heat_checks import check_placement
+from lmor_fenicsx.boards.heat_solver import HeatSolver
 from lmor_fenicsx.boards.temperatures import PitchCheck, Temperatures
 from lmor_fenicsx.boards.thermal import COPPER, LAMINATE
 from lmor_fenicsx.checks import is_positive
 from lmor_fenicsx.errors import LmorError, LmorWarning
-from lmor_fenicsx.linalg.dense import Array
-from lmor_fenicsx.messages import allgather
 from lmor_fenicsx.options import Options, with_default_method
 from lmor_fenicsx.pcb.kicad.board import Board
-from lmor_fenicsx.pcb.sheets.budget import sheet_budget
+from lmor_fenicsx.pcb.sheets.artwork import Holder
+from lmor_fenicsx.pcb.sheets.budget import HeatBudget, heat_budget
 from lmor_fenicsx.pcb.sheets.conduction import Materials
 from lmor_fenicsx.pcb.sheets.lattice import cell_spans, create_sheet_lattice, tile_counts
-from lmor_fenicsx.pcb.voxel.budget import Budget
 from lmor_fenicsx.pcb.voxel.lattice import Bounds
 from lmor_fenicsx.pcb.voxel.voxels import PLATING, bounds_of
-from lmor_fenicsx.pipeline.loop import Request, Solver, TrainingSets
-from lmor_fenicsx.pipeline.split.method import SplitMethod
 from lmor_fenicsx.problems.base import StoreLike
-from lmor_fenicsx.problems.tolerances import shortfalls
 from lmor_fenicsx.runtime.attributes import Guarded
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.context import Context
+from lmor_fenicsx.runtime.machine import memory_of_a_rank
+from lmor_fenicsx.runtime.parking import Parking
 from lmor_fenicsx.runtime.store import Store
-
-_REQUEST = Request((1.0, 0.0), (1.0,), None)
-_TRAINING = TrainingSets([_REQUEST.weights], [_REQUEST.weights])
 
 
 class BoardHeat(Guarded):
@@ -58,6 +50,10 @@ class BoardHeat(Guarded):
         store: A folder in which local results persist, or a `Store`.
         options: The default method's settings.
     """
+
+    _solver: HeatSolver
+    _applied: tuple[Conditions, dict[str, Holder]]
+    _result: Temperatures | None
 
     def __init__(
         self,
@@ -85,9 +81,9 @@ class BoardHeat(Guarded):
                 )
             self._store = store if isinstance(store, Store) else Store(store)
             self._nets = None if nets is None else [nets] if isinstance(nets, str) else list(nets)
-        self._comm, self._options, self._laminate, self._plating = comm, options, laminate, plating
+        self._comm, self._options = comm, options
+        self._materials = Materials(1e-3 * COPPER, 1e-3 * float(laminate), float(plating))
         self._pitch, self._subdomains, self._region = pitch, subdomains, region
-        self._tiles: HeatTiles | None = None
         self._assign(board, conditions)
         self._sealed = True
 
@@ -110,7 +106,7 @@ class BoardHeat(Guarded):
         self._assign(self._board, conditions)
 
     @property
-    def budget(self) -> Budget:
+    def budget(self) -> HeatBudget:
         """The model's size, and the memory expected."""
         return self._budget
 
@@ -123,122 +119,73 @@ class BoardHeat(Guarded):
         Warns:
             LmorWarning: If the region cuts a heat path, or `tol` is out of reach.
         """
-        result, messages = self._solved(tol)
-        for message in messages:
-            warnings.warn(message, LmorWarning, stacklevel=2)
-        return result
-
-    def check(self, result: Temperatures | None = None) -> PitchCheck:
-        """Solve at half the pitch, and compare the parts' rises. That has four times the unknowns.
-
-        Args:
-            result: That of the present board and conditions, if it is at hand.
-        """
-        assert self._tiles is not None
-        with together(self._comm):
-            if not (
-                result is None or (isinstance(result, Temperatures) and result.board is self.board)
-            ):
-                raise LmorError("`result` is not the present board's; leave it out.")
-        coarse = (result or self._solved(1e-3)[0]).parts
-        finer = BoardHeat(
-            self._board,
-            self._given,
-            laminate=self._laminate,
-            plating=self._plating,
-            pitch=self._pitch / 2,
-            region=self._region and self._tiles.lattice.bounds,
-            nets=self._nets,
-            comm=self._comm,
-            options=self._options,
-        )
-        fine = finer._solved(1e-3)[0].parts
-        rises = {reference: part.rise for reference, part in fine.items() if reference in coarse}
-        least = max(map(abs, rises.values()), default=0.0) / 100 or 1.0
-        changes = {r: (rise - coarse[r].rise) / max(abs(rise), least) for r, rise in rises.items()}
-        return PitchCheck(self._pitch / 2, rises, changes)
-
-    def _assign(self, board: Board, given: Conditions) -> None:
-        comm, tiles = self._comm, self._tiles
-        with together(comm):
-            if not isinstance(board, Board):
-                raise LmorError(f"`board` is {board!r}; pass the result of read_board.")
-            conditions, holders = on_board(given, board)
-            nets = None if self._nets is None else {net and board.net(net) for net in self._nets}
-            bounds = bounds_of(board, self._region)
-            spans = cell_spans(bounds, self._pitch)
-            check_placement(board, conditions, bounds, nets)
-            counts = tile_counts(spans, self._subdomains)
-        if len(set(comm.allgather(repr((conditions, spans, counts, self._pitch))))) > 1:
-            raise LmorError("The board or the conditions differ between the ranks; pass the same.")
-        if not (
-            tiles
-            and tiles.lattice.holds(bounds)
-            and (tiles.lattice.stackup.layers, tiles.nets) == (board.stackup.layers, nets)
-        ):
-            budget = sheet_budget(
-                board, self._pitch, spans, counts, self._options.memory, comm.size
-            )
-            budget.check(comm)
-            with together(comm):
-                lattice = create_sheet_lattice(board.stackup, self._pitch, spans, counts)
-                context = Context(comm, self._store, self._options)
-            materials = Materials(1e-3 * COPPER, 1e-3 * self._laminate, float(self._plating))
-            self._tiles, self._budget = HeatTiles(context, lattice, materials, nets), budget
-            self._source = HeatSource(self._tiles)
-            self._solver = Solver(context, SplitMethod(context, self._source, False))
-        self._board, self._given, self._conditions, self._holders = (
-            board,
-            given,
-            conditions,
-            holders,
-        )
-
-    def _solved(self, tol: float) -> tuple[Temperatures, list[str]]:
-        """The result, and the warnings about it."""
-        assert (tiles := self._tiles) is not None
-        context, conditions = tiles.context, self._conditions
         with together(self._comm):
             if not (is_positive(tol) and tol < 1):
                 raise LmorError(f"`tol` is {tol!r}; pass a relative error between 0 and 1.")
         if len(set(self._comm.allgather(tol))) > 1:
             raise LmorError("`tol` differs between the ranks; pass the same on all.")
-        with context.call():
-            tiles.update(self._board, self._holders)
-            check_contacts(tiles, conditions)
-            self._source.set(conditions)
-            self._solver.begin([_REQUEST], float(tol))
-            (answer,) = self._solver.solve(_TRAINING, [_REQUEST], float(tol), {})
-        tally = context.tally
-        with tally.phase("field"):
-            rises = answer.field()
-            sums = self._sums(tiles, rises)
-        parts = part_temperatures(sums, tiles.areas, conditions)
-        held = (held_part(self._board, target) for target in conditions.held)
-        named = (*conditions.power, *conditions.sinks, *conditions.junctions, *held)
-        accuracy = answer.attempt.accuracy
-        on_tiles = dict(tiles.rasters.tiles), tiles.models.results.copy(), rises
-        result = Temperatures(
-            self._board,
-            conditions.ambient,
-            parts,
-            tuple(dict.fromkeys(name for name in named if name is not None and name in parts)),
-            hot_spot(sums, tiles.lattice, self._board, conditions.ambient),
-            heat_balance(sums, self._source.cooling, parts, conditions),
-            accuracy.error,
-            accuracy.proven and accuracy.floor <= tol,
-            tiles.lattice.pitch,
-            round(sum(each.unknowns for each in tiles.models.summaries.values())),
-            tally.work(),
-            HeatField(self._comm, tiles.lattice, conditions.ambient, *on_tiles),
-        )
-        return result, shortfalls({}, answer, tol, self._options) + crop_warnings(sums.cut, result)
+        self._result, messages = self._solver.solve(self._board, *self._applied, float(tol))
+        for message in messages:
+            warnings.warn(message, LmorWarning, stacklevel=2)
+        return self._result
 
-    def _sums(self, tiles: HeatTiles, rises: Mapping[int, Array]) -> Sums:
-        own, total = Sums(), Sums()
+    def check(self) -> PitchCheck:
+        """Compare the parts' rises with those at half the pitch, which has five times the unknowns.
+
+        The finer model is neither kept nor stored.
+        """
+        coarse, tiles = (self._result or self.temperatures()).parts, self._solver.tiles
+        bounds = bounds_of(self._board, None if self._region is None else tiles.lattice.bounds)
+        used, pitch = 1e9 * self._budget.gigabytes, tiles.lattice.pitch / 2
+        finer = self._new_solver(self._board, bounds, pitch, None, tiles.nets, Store(), used)[0]
+        fine = finer.solve(self._board, *self._applied, 1e-3)[0].parts
+        rises = {reference: part.rise for reference, part in fine.items() if reference in coarse}
+        if not rises:
+            raise LmorError("The check compares the parts' rises, and the model has no parts.")
+        least = max(map(abs, rises.values())) / 100 or 1.0
+        changes = {r: (rise - coarse[r].rise) / max(abs(rise), least) for r, rise in rises.items()}
+        return PitchCheck(pitch, rises, changes)
+
+    def _assign(self, board: Board, given: Conditions) -> None:
         with together(self._comm):
-            for label, values in rises.items():
-                own.add_tile(tiles.models.results[label], values)
-        for each in allgather(self._comm, own):
-            total.add(each)
-        return total
+            if not isinstance(board, Board):
+                raise LmorError(f"`board` is {board!r}; pass the result of read_board.")
+            applied = on_board(given, board)
+            nets = None if self._nets is None else {net and board.net(net) for net in self._nets}
+            bounds = bounds_of(board, self._region)
+            check_placement(board, applied[0], bounds, nets)
+        setting = applied[0], bounds, self._pitch, self._subdomains, self._materials
+        if len(set(self._comm.allgather(repr(setting)))) > 1:
+            raise LmorError("The board or the conditions differ between the ranks; pass the same.")
+        tiles = self._solver.tiles if self._sealed else None
+        if not (
+            tiles
+            and tiles.lattice.holds(bounds)
+            and (tiles.lattice.stackup.layers, tiles.nets) == (board.stackup.layers, nets)
+        ):
+            made = self._new_solver(board, bounds, self._pitch, self._subdomains, nets, self._store)
+            self._solver, self._budget = made
+        self._board, self._given, self._applied = board, given, applied
+        self._result = None
+
+    def _new_solver(
+        self,
+        board: Board,
+        bounds: Bounds,
+        pitch: float,
+        subdomains: Sequence[int] | None,
+        nets: Collection[str] | None,
+        store: Store,
+        used: float = 0.0,
+    ) -> tuple[HeatSolver, HeatBudget]:
+        """A solver that has done nothing yet, beside another model that has `used` bytes."""
+        comm, room = self._comm, memory_of_a_rank(self._comm)
+        with together(comm):
+            spans = cell_spans(bounds, pitch)
+            counts = tile_counts(spans, subdomains)
+            memory = comm.size, room, used, self._options.memory
+            budget = heat_budget(board, pitch, spans, counts, *memory)
+            lattice = create_sheet_lattice(board.stackup, pitch, spans, counts)
+            context = Context(comm, store, replace(self._options, memory=budget.cap))
+            context.parking = Parking(budget.cap, self._store.folder)
+        return HeatSolver(context, lattice, self._materials, nets), budget

@@ -50,7 +50,7 @@ class HeatRun:
         """Compare with half the pitch."""
         solved = self._result.temperatures
         with self._notices.of("check"):
-            check = self._problem.check(solved)
+            check = self._problem.check()
             say(*heat_text.comparison(solved, check))
             if not check.passed:
                 message = (
