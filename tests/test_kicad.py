@@ -23,6 +23,7 @@ from kicad_files import (
 )
 from lmor_fenicsx.errors import LmorError, LmorWarning
 from lmor_fenicsx.pcb import Layer, Stackup, draw_layers, read_board
+from lmor_fenicsx.pcb.kicad.meeting import meeting
 
 LAYERS = ("F.Cu", "In1.Cu", "In2.Cu", "B.Cu")
 
@@ -369,3 +370,13 @@ def test_other_peoples_boards(shared_data, read, name, layers, warning):
         shapes = [shape for net, shape in by_net.items() if net]
         first, second = shapely.STRtree(shapes).query(shapes, "intersects")
         assert (first == second).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_long_tracks_meet_the_holes_that_they_touch(seed):
+    rng = np.random.default_rng(seed)
+    tracks = shapely.buffer(shapely.linestrings(rng.uniform(0, 100, (20, 3, 2))), 0.1)
+    large = [*tracks, shapely.box(0, 0, 50, 50), shapely.MultiPolygon()]
+    holes = shapely.buffer(shapely.points(rng.uniform(0, 100, (2000, 2))), 0.3)
+    expected = np.argwhere(shapely.intersects(np.array(large)[:, None], holes))
+    assert meeting(large, holes) == expected.tolist()

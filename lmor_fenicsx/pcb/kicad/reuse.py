@@ -10,6 +10,7 @@ import shapely
 from shapely.geometry.base import BaseGeometry
 
 from lmor_fenicsx.pcb.kicad.board import Hole
+from lmor_fenicsx.pcb.kicad.meeting import meeting
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +74,7 @@ class Memo:
             ([piece for piece in found if piece not in known], list(present)),
         ]:
             if these and those:
-                tree = shapely.STRtree([piece.shape for piece in those])
-                for i, j in tree.query([piece.shape for piece in these], "intersects").T.tolist():
+                for i, j in meeting(*([piece.shape for piece in each] for each in (these, those))):
                     found[these[i]].add(those[j])
         result = {piece: frozenset(met) for piece, met in found.items()}
         self._results[topic] = present, result
