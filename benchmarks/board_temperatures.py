@@ -141,6 +141,23 @@ def watched(before, after, power, pitch):
                 job.send_signal(signal.SIGKILL)
 
 
+def board_details(positions=24):
+    """The tests' small boards, moved and turned, against DOLFINx on a mesh that resolves them."""
+    sys.path.append(str(ROOT / "tests"))
+    from heat_boards import CASES, reference, resistance
+
+    rng = np.random.default_rng(0)
+    angles = [0, 0, 0, 0, 45, 45, *rng.uniform(0, 90, positions)][:positions]
+    shifts = [(0, 0), (0.1, 0.1), *rng.uniform(0, 0.4, (positions, 2))]
+    for case, (drawing, *_) in CASES.items():
+        exact, boards = reference(case, 0.005), list(map(drawing.board, angles, shifts))
+        print(f"{case}: {exact:.4g} K/W", end="")
+        for pitch in 0.4, 0.2, 0.1:
+            errors = [100 * (resistance(case, board, pitch) / exact - 1) for board in boards]
+            print(f"; at {pitch} mm {min(errors):+.1f} to {max(errors):+.1f} %", end="")
+        print(flush=True)
+
+
 def board_pitch(board: Path, power="U1=1", pitch=0.2, ranks=1):
     """What `--check` finds: how halving the pitch changes the parts' rises."""
     in_a_process(checked, board, power, pitch, ranks=ranks)

@@ -1,6 +1,7 @@
 """Small boards that can be moved and turned, and a resolved solver to judge their heat by."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 from mpi4py import MPI
 
@@ -11,6 +12,7 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 
+from lmor_fenicsx.boards import BoardHeat, Conditions
 from lmor_fenicsx.pcb import Board, Footprint, Hole, Pad, Stackup
 from lmor_fenicsx.pcb.kicad.board import merged, polygons
 
@@ -23,7 +25,7 @@ class Drawing:
     """A board of one net. Boxes are (left, top, right, bottom).
 
     `copper` lists (layer, box), `parts` gives each reference its one pad as (layer, box), `vias`
-    lists (x, y, drill), and `slots` boxes that are milled out.
+    lists (x, y, drill), `slots` boxes that are milled out, and `barrels` boxes that are plated too.
     """
 
     size: tuple
@@ -33,6 +35,7 @@ class Drawing:
     slots: tuple = ()
     layers: tuple = TWO
     thickness: float = 1.6
+    barrels: tuple = ()
 
     def board(self, angle=0.0, shift=(0.0, 0.0)):
         def placed(shape):
@@ -45,6 +48,8 @@ class Drawing:
         for x, y, drill in self.vias:
             centre = placed(shapely.Point(x, y))
             vias.append(Hole(centre.coords[0], drill, centre.buffer(drill / 2), self.layers, "N"))
+        for shape in map(box, self.barrels):
+            vias.append(Hole(shape.centroid.coords[0], 0.5, shape, self.layers, "N"))
         drilled, drawn = merged(via.shape for via in vias), [*self.copper, *self.parts.values()]
         copper = {
             layer: {"N": polygons(merged(box(b) for own, b in drawn if own == layer) - drilled)}
@@ -81,14 +86,15 @@ def graded(marks, finest, coarsest=0.5):
     return np.array(planes)
 
 
-def resolved(drawing, fluxes, convection, finest=0.02):
+def resolved(drawing, fluxes, convection, finest):
     """Each pad's mean rise, by DOLFINx on hexahedra that follow every face of the copper.
 
     `fluxes` has the watts for each mm² of a pad. The edges are insulated, so that a quarter of a
     symmetric drawing stands for all of it. A slot and a via's bore barely conduct.
     """
     stackup, drawn = drawing.board().stackup, [*drawing.copper, *drawing.parts.values()]
-    boxes, planes = [box for _, box in drawn] + list(drawing.slots), []
+    bores = [np.add(box, PLATING * np.array([1, 1, -1, -1])) for box in drawing.barrels]
+    boxes, planes = [*(box for _, box in drawn), *drawing.slots, *drawing.barrels, *bores], []
     for axis, side in enumerate(drawing.size):
         marks = [0, side, *(box[k] for box in boxes for k in (axis, axis + 2))]
         for via in drawing.vias:
@@ -110,7 +116,9 @@ def resolved(drawing, fluxes, convection, finest=0.02):
     k.x.array[:], cooling.x.array[:] = LAMINATE, 1e-6 * convection
     for layer, box in drawn:
         k.x.array[inside(layer, box)] = COPPER
-    for box in drawing.slots:
+    for box in drawing.barrels:
+        k.x.array[inside(None, box)] = COPPER
+    for box in (*drawing.slots, *bores):
         k.x.array[inside(None, box)], cooling.x.array[inside(None, box)] = 1e-4 * LAMINATE, 0
     for left, top, drill in drawing.vias:
         radius = np.hypot(x - left, y - top) - drill / 2
@@ -175,6 +183,14 @@ SLOTS = Drawing(
 )
 """A pad between two bars, behind slots that are narrower than a cell."""
 
+PLATED = Drawing(
+    (8, 4),
+    TRACK.parts,
+    (("F.Cu", (0, 0, 8, 4)),),
+    barrels=((1.8, 0.3, 2.6, 3.7), (5.4, 0.3, 6.2, 3.7)),
+)
+"""The same in a plane, behind plated slots."""
+
 BURIED = Drawing(
     (6, 6),
     ISLAND.parts,
@@ -183,3 +199,39 @@ BURIED = Drawing(
     thickness=0.5,
 )
 """A pad above an inner track."""
+
+BETWEEN = {"A": 1.0, "L": -0.5, "R": -0.5}
+CASES = {  # the drawing, the powers, the convection, the part to compare A with, and the error
+    "track": (TRACK, BETWEEN, 1, "L", 0.03),
+    "vias": (VIAS, {"A": 1.0, "B": -1.0}, 1, "B", 0.02),
+    "clearance": (ISLAND, {"A": 1.0}, 1000, None, 0.07),
+    "spokes": (SPOKES, {"A": 1.0}, 1000, None, 0.06),
+    "slots": (SLOTS, BETWEEN, 1, "L", 0.03),
+    "plated slots": (PLATED, BETWEEN, 1, "L", 0.06),
+    "buried track": (BURIED, {"A": 1.0}, 100, None, 0.03),
+}
+
+
+def rises(board, conditions, **more):
+    parts = BoardHeat(board, conditions, **more).temperatures().parts
+    return {reference: part.rise for reference, part in parts.items()}
+
+
+def resistance(case, board, pitch=0.2):
+    _, power, h, other, _ = CASES[case]
+    found = rises(board, Conditions(power, top=h, bottom=h, edges=0), pitch=pitch)
+    return found["A"] - found.get(other, 0)
+
+
+@cache
+def reference(case, finest=0.02):
+    drawing, power, h, other, _ = CASES[case]
+    fluxes = {name: w / shapely.box(*drawing.parts[name][1]).area for name, w in power.items()}
+    fluxes.pop("R", None)
+    part = (
+        replace(drawing, size=(0.6, 0.6), vias=drawing.vias[:1])
+        if drawing.vias
+        else drawing.quarter()
+    )
+    found = resolved(part, fluxes, h, finest)
+    return found["A"] - found.get(other, 0)

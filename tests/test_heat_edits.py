@@ -63,6 +63,7 @@ def test_random_boards_and_edits_are_certified_on_any_tiles(seed, across, down):
     rng = np.random.default_rng(seed)
     drawing, angle = random_drawing(rng), rng.uniform(0, 90)
     more = [{}, {"held": {"B": 40}}, {"sinks": {"B": 30}}][rng.integers(3)]
+    more["junctions"] = {name: rng.uniform(0, 20) for name in "AB" if rng.random() < 0.5}
     conditions = Conditions({"A": 0.1}, top=rng.uniform(0, 50), bottom=rng.uniform(1, 50), **more)
     problem = BoardHeat(drawing.board(angle), conditions, pitch=0.6, subdomains=(across, down))
     edited = replace(drawing, copper=drawing.copper[2:], vias=drawing.vias[1:]).board(angle)
@@ -108,8 +109,9 @@ def test_other_conditions_redo_only_what_depends_on_them(board):
     for change, fewest, most in [
         ({"power": {"U1": 0.5, "j2": 0.1}}, 0, 0),
         ({"ambient": 60, "held": {"J1.2": 10}}, 0, 0),
-        ({"junctions": {"U1": 12}}, 0, 0),
         ({"sinks": {"U1": 40}}, 1, 4),
+        ({"junctions": {"U1": 12}}, 1, 4),
+        ({"power": {"U1": 0.1}}, 0, 0),
         ({"edges": 50}, 12, 12),
         ({"top": 25}, 15, 15),
     ]:
@@ -160,6 +162,34 @@ def test_a_crop_warns_if_it_cuts_a_heat_path_and_says_how_much(board):
     assert rises(one) == pytest.approx(rises(other), rel=1e-3)
 
 
+def test_a_crop_through_a_parts_pads_warns():
+    strip = Drawing((20, 3), {"A": ("F.Cu", (1, 1, 19, 2))}).board()
+    with pytest.warns(lmor.LmorWarning, match="cuts off some of the pads of A"):
+        BoardHeat(strip, Conditions({"A": 0.1}), region=(0, 0, 8, 3))
+
+
+def test_a_piece_of_board_that_nothing_cools_is_named():
+    halves = replace(TRACK, slots=((5, -1, 6, 5),)).board()
+    with pytest.raises(lmor.LmorError, match="Nothing cools the piece of the board around 7,2"):
+        BoardHeat(halves, Conditions({"A": 1}, top=0, bottom=0, edges=0, held={"L": 20}))
+
+
+def test_the_hottest_point_is_no_cooler_than_a_pad_within_a_cell():
+    board = Drawing((4, 4), {"A": ("F.Cu", (2.25, 2.25, 2.55, 2.55))}, (("F.Cu", (0, 0, 4, 4)),))
+    result = BoardHeat(board.board(), Conditions({"A": 1}, top=1e4), pitch=0.8).temperatures()
+    assert result.hottest.temperature >= result.parts["A"].highest >= result.parts["A"].mean
+
+
+def test_results_beyond_half_the_memory_wait_on_disk(board, monkeypatch):
+    whole = BoardHeat(board, HEATED)
+    monkeypatch.setattr("lmor_fenicsx.boards.heat.memory_of_a_rank", lambda _: 6e8)
+    capped = BoardHeat(board, HEATED)
+    assert not whole.budget.on_disk and "temporary files" in str(capped.budget)
+    result = capped.temperatures()
+    assert rises(result) == pytest.approx(rises(whole.temperatures()))
+    assert capped.budget.unknowns == pytest.approx(result.unknowns, rel=0.15)
+
+
 def test_the_maps_and_the_hottest_point_lie_where_the_heat_is():
     board = Drawing((8, 5), {"A": ("B.Cu", (5, 1, 6, 2))}, slots=((1, 3, 3, 4),)).board(0, (10, 20))
     result = BoardHeat(board, Conditions({"A": 0.02})).temperatures()
@@ -186,7 +216,7 @@ def test_the_maps_and_the_hottest_point_lie_where_the_heat_is():
         ({"held": {"J1.9": 20}}, {}, "no pad '9'"),
         ({"held": {"J1": 20, "J1.1": 30}}, {}, "hold the same pad"),
         ({"held": {"100.1,100.1": 20}}, {}, "no hole at 100.1,100.1; the nearest is at"),
-        ({"held": {"J2": 20}}, {"region": (100, 100, 112, 112)}, "J2 is to be held"),
+        ({"held": {"J2": 20}}, {"region": (100, 100, 115, 112)}, "J2 is to be held"),
         ({}, {"pitch": 1e-4}, "does not fit into"),
         ({}, {"pitch": 200}, "at most 10"),
         ({}, {"subdomains": (500, 1)}, "more subdomains"),

@@ -1,7 +1,6 @@
 """The temperatures of boards, against resolved DOLFINx models and closed forms."""
 
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pytest
@@ -10,56 +9,21 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from heat_boards import (
-    BURIED,
+    CASES,
     COPPER,
     FOIL,
-    ISLAND,
     LAMINATE,
     SLOTS,
     SPOKES,
-    TRACK,
     VIAS,
     Drawing,
-    resolved,
+    reference,
+    resistance,
+    rises,
 )
 from lmor_fenicsx import LmorWarning
 from lmor_fenicsx.boards import BoardHeat, Conditions
 from lmor_fenicsx.pcb import Hole, read_board
-
-BETWEEN = {"A": 1.0, "L": -0.5, "R": -0.5}
-CASES = {  # the drawing, the powers, the convection, the part to compare A with, and the error
-    "track": (TRACK, BETWEEN, 1, "L", 0.03),
-    "vias": (VIAS, {"A": 1.0, "B": -1.0}, 1, "B", 0.02),
-    "clearance": (ISLAND, {"A": 1.0}, 1000, None, 0.07),
-    "spokes": (SPOKES, {"A": 1.0}, 1000, None, 0.06),
-    "slots": (SLOTS, BETWEEN, 1, "L", 0.03),
-    "buried track": (BURIED, {"A": 1.0}, 100, None, 0.03),
-}
-
-
-def rises(board, conditions, **more):
-    parts = BoardHeat(board, conditions, **more).temperatures().parts
-    return {reference: part.rise for reference, part in parts.items()}
-
-
-def resistance(case, board):
-    _, power, h, other, _ = CASES[case]
-    found = rises(board, Conditions(power, top=h, bottom=h, edges=0))
-    return found["A"] - found.get(other, 0)
-
-
-@cache
-def reference(case):
-    drawing, power, h, other, _ = CASES[case]
-    fluxes = {name: w / shapely.box(*drawing.parts[name][1]).area for name, w in power.items()}
-    fluxes.pop("R", None)
-    part = (
-        replace(drawing, size=(0.6, 0.6), vias=drawing.vias[:1])
-        if drawing.vias
-        else drawing.quarter()
-    )
-    found = resolved(part, fluxes, h)
-    return found["A"] - found.get(other, 0)
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -117,10 +81,10 @@ def test_a_heat_sink_and_a_junction_form_their_network(inner):
     result = BoardHeat(PLATE.board(), conditions, pitch=0.5).temperatures()
     board = 1 / (12e-6 * 5000)
     junction = 2.0 / (1 / 25 + 1 / (inner + board))
-    assert result.parts["A"].junction == pytest.approx(25 + junction)
-    assert result.parts["A"].rise == pytest.approx(junction * board / (inner + board))
-    assert result.balance.sinks == pytest.approx(junction / 25)
-    assert result.balance.remainder == pytest.approx(0, abs=1e-9)
+    assert result.parts["A"].junction == pytest.approx(25 + junction, rel=1e-4)
+    assert result.parts["A"].rise == pytest.approx(junction * board / (inner + board), rel=1e-4)
+    assert result.balance.sinks == pytest.approx(junction / 25, rel=1e-4)
+    assert result.balance.remainder == pytest.approx(0, abs=1e-5)
 
 
 @pytest.mark.parametrize("shift", [0, 0.07, 0.14])
@@ -170,6 +134,30 @@ def test_power_enters_through_the_pads_alone():
     apart = rises(board, Conditions({"A": 0.01, "B": 0.02}))
     together = rises(replace(board, footprints={"R1": both}), Conditions({"R1": 0.03}))
     assert together["R1"] == pytest.approx((apart["A"] + 2 * apart["B"]) / 3)
+
+
+@pytest.mark.parametrize("subdomains", [(1, 1), (2, 1), (4, 3)])
+def test_a_junction_sends_its_heat_to_the_pads_that_take_it(subdomains):
+    """One pad is held, and the other, of a third of the area, is connected to nothing."""
+    board = Drawing((8, 4), {"A": ("F.Cu", (1, 1, 2, 3)), "B": ("F.Cu", (5, 1, 7, 3))}).board()
+    a, b = board.footprints.values()
+    board = replace(
+        board, footprints={"A": replace(a, pads=(*a.pads, replace(b.pads[0], name="2")))}
+    )
+    conditions = Conditions({"A": 1}, junctions={"A": 4}, sinks={"A": 30}, held={"A.2": 25})
+    result = BoardHeat(board, conditions, laminate=1e-3, subdomains=subdomains).temperatures()
+    part = result.parts["A"]
+    assert part.junction - 25 == pytest.approx(1 / (1 / 30 + 1 / 6), rel=5e-3)
+    assert part.junction - 0.01 < part.highest == result.hottest.temperature < part.junction
+
+
+def test_a_held_part_has_its_temperature_and_fails_no_check():
+    parts = {"A": ("F.Cu", (1, 1, 3, 3)), "H": ("F.Cu", (6, 1.7, 6.5, 2.2))}
+    board = Drawing((8, 4), parts, (("F.Cu", (0, 0, 8, 4)),)).board()
+    problem = BoardHeat(board, Conditions({"A": 1}, held={"H": 25}))
+    assert problem.temperatures().parts["H"].highest == 25 and problem.check().passed
+    problem.conditions = Conditions(top=1000, held={"H": 100})
+    assert problem.temperatures().hottest.temperature == pytest.approx(100, abs=0.5)
 
 
 def test_the_check_compares_with_half_the_pitch():

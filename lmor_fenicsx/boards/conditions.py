@@ -21,14 +21,15 @@ class Conditions:
     Footprints go by their references, in any letter case.
 
     Attributes:
-        power: Watts by footprint. They enter the board evenly through the pads' area.
+        power: Watts by footprint. They enter the board evenly through the pads' area, unless
+            the part has a junction.
         ambient: The air's temperature, in °C.
         top: The heat transfer coefficient of the top face, in W/(m² K). Zero insulates.
         bottom: That of the bottom face.
         edges: That of the board's edges, and of the walls of cut-outs and unplated holes.
         sinks: By footprint, a heat sink's resistance from the part to the air, in K/W.
         junctions: By footprint, the resistance from its junction to its pads, in K/W. The power
-            arises at the junction, and a heat sink starts there.
+            arises at the junction and goes to the pads that take it. A heat sink starts there.
         held: Temperatures in °C: of all pads and holes of a footprint ("H1"), of one pad ("J1.2"),
             or of the hole at a point, in mm ("101.5,103").
     """
@@ -74,6 +75,11 @@ class Conditions:
                 "face must be positive, unless there is a heat sink or a held temperature."
             )
 
+    @property
+    def parts(self) -> tuple[str, ...]:
+        """The footprints that have a power, a heat sink or a junction."""
+        return tuple(dict.fromkeys([*self.power, *self.sinks, *self.junctions]))
+
     def source(self, reference: str) -> tuple[float, float]:
         """What the board gets from a part: watts, less a conductance times the pads' mean rise."""
         power, sink = self.power.get(reference, 0.0), self.sinks.get(reference)
@@ -101,6 +107,16 @@ def on_board(conditions: Conditions, board: Board) -> tuple[Conditions, dict[str
             if (other := owners.setdefault(id(each), target)) != target:
                 raise LmorError(f"{other} and {target} hold the same pad or hole; leave one out.")
     return replace(conditions, **tables), holders
+
+
+def wholly_held(board: Board, holders: Mapping[str, Holder]) -> dict[str, str]:
+    """By reference, the key of `held` that holds all of a footprint's pads."""
+    found = {}
+    for target, holder in holders.items():
+        for reference, footprint in board.footprints.items():
+            if 0 < len(holder.pads) == len(footprint.pads) and holder.pads[0] is footprint.pads[0]:
+                found[reference] = target
+    return found
 
 
 def held_part(board: Board, target: str) -> str | None:

@@ -142,7 +142,7 @@ class BoardHeat(Guarded):
         rises = {reference: part.rise for reference, part in fine.items() if reference in coarse}
         if not rises:
             raise LmorError("The check compares the parts' rises, and the model has no parts.")
-        least = max(map(abs, rises.values())) / 100 or 1.0
+        least = max(map(abs, rises.values())) / 20 or 1.0
         changes = {r: (rise - coarse[r].rise) / max(abs(rise), least) for r, rise in rises.items()}
         return PitchCheck(pitch, rises, changes)
 
@@ -153,7 +153,7 @@ class BoardHeat(Guarded):
             applied = on_board(given, board)
             nets = None if self._nets is None else {net and board.net(net) for net in self._nets}
             bounds = bounds_of(board, self._region)
-            check_placement(board, applied[0], bounds, nets)
+            check_placement(board, *applied, bounds, nets)
         setting = applied[0], bounds, self._pitch, self._subdomains, self._materials
         if len(set(self._comm.allgather(repr(setting)))) > 1:
             raise LmorError("The board or the conditions differ between the ranks; pass the same.")

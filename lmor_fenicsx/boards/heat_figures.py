@@ -1,8 +1,9 @@
 """The figures of a solved board, read from the rises on its tiles."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -12,8 +13,9 @@ from lmor_fenicsx.boards.conditions import Conditions
 from lmor_fenicsx.boards.temperatures import HeatBalance, HotSpot, PartTemperature
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.pcb.kicad.board import Board
+from lmor_fenicsx.pcb.sheets.elements import CORNERS
 from lmor_fenicsx.pcb.sheets.lattice import SheetLattice
-from lmor_fenicsx.pcb.sheets.model import TileModel
+from lmor_fenicsx.pcb.sheets.model import TileLayout, TileModel
 
 type Peak = tuple[float, int, tuple[float, float]]
 """A rise, the plane that has it, and the place in cells."""
@@ -23,7 +25,7 @@ _NO_PEAK: Peak = -np.inf, 0, (0.0, 0.0)
 
 @dataclass
 class Sums:
-    """What some tiles contribute. Rises are read at the pieces' centroids.
+    """What some tiles contribute. Rises are read at the centroids of pieces and of contacts.
 
     Attributes:
         integrals: By reference, that of the rise over the footprint's contact.
@@ -44,11 +46,9 @@ class Sums:
     def add_tile(self, model: TileModel, values: Array) -> None:
         """Add a tile with the values of its unknowns."""
         layout, own = model.layout, model.conduction
-        at_corners = values.take(layout.corners)
+        values, at_corners = values[: len(own.scales)], values.take(layout.corners)
         rises = np.einsum("pi,pi->p", at_corners, layout.centroids)
-        if rises[piece := int(rises.argmax())] > self.peak[0]:
-            plane = int(np.searchsorted(layout.starts, piece, "right")) - 1
-            self.peak = float(rises[piece]), plane, tuple(layout.centroid(piece).tolist())
+        self._add_peak(layout, rises[piece := rises.argmax()], piece, layout.centroids[piece])
         if len(layout.cut):
             self.cut = max(self.cut, float(np.abs(rises[layout.cut]).max()))
         self.surfaces += layout.surfaces @ values
@@ -56,7 +56,11 @@ class Sums:
             first = layout.part_starts[:-1]
             integrals = np.einsum("ci,ci->c", at_corners[layout.contacts], layout.contact_areas)
             sums = np.add.reduceat(integrals, first).tolist()
-            highest = np.maximum.reduceat(rises[layout.contacts], first).tolist()
+            areas = layout.contact_areas.sum(axis=1)
+            means = integrals / areas
+            k = means.argmax()
+            self._add_peak(layout, means[k], layout.contacts[k], layout.contact_areas[k] / areas[k])
+            highest = np.maximum.reduceat(means, first).tolist()
             self._add_parts(zip(layout.parts, sums, highest, strict=True))
         if layout.holders:
             matrix = scipy.sparse.csr_array((own.values, own.indices, own.indptr))
@@ -69,6 +73,13 @@ class Sums:
         self.held += other.held
         self.peak, self.cut = max(self.peak, other.peak), max(self.cut, other.cut)
 
+    def _add_peak(self, layout: TileLayout, rise: float, piece: Any, functions: Array) -> None:
+        """Note a rise at the point of a piece where its corners' functions have these values."""
+        if rise > self.peak[0]:
+            x, y = (layout.cells[piece] + functions @ CORNERS).tolist()
+            plane = int(np.searchsorted(layout.starts, piece, "right")) - 1
+            self.peak = float(rise), plane, (x, y)
+
     def _add_parts(self, parts: Iterable[tuple[str, float, float]]) -> None:
         for reference, integral, highest in parts:
             self.integrals[reference] += integral
@@ -76,31 +87,37 @@ class Sums:
 
 
 def part_temperatures(
-    sums: Sums, areas: dict[str, float], conditions: Conditions
+    sums: Sums, areas: dict[str, float], conditions: Conditions, held: Mapping[str, float]
 ) -> dict[str, PartTemperature]:
-    """Those of all footprints that have contact with the model."""
+    """Those of all footprints that have contact with the model.
+
+    A part in `held` has that temperature. The model's copper misses it a little, by its tie.
+    """
     parts, ambient = {}, conditions.ambient
     for reference in sorted(areas):
         rise, junction = sums.integrals[reference] / areas[reference], None
+        highest = max(sums.highest[reference], rise)
+        if reference in held:
+            rise = highest = held[reference] - ambient
         if reference in conditions.junctions:
             watts, conductance = conditions.source(reference)
             junction = (
                 ambient + rise + conditions.junctions[reference] * (watts - conductance * rise)
             )
-        highest = max(sums.highest[reference], rise)
         power = conditions.power.get(reference, 0.0)
         parts[reference] = PartTemperature(power, rise, ambient + rise, ambient + highest, junction)
     return parts
 
 
 def heat_balance(
-    sums: Sums, cooling: Array, parts: dict[str, PartTemperature], conditions: Conditions
+    sums: Sums, cooling: Array, areas: dict[str, float], conditions: Conditions
 ) -> HeatBalance:
     """Where the heat goes, given the conductance to the air for each mm² of the surfaces."""
     sinks = 0.0
     for reference in conditions.sinks:
         watts, conductance = conditions.source(reference)
-        sinks += parts[reference].power - (watts - conductance * parts[reference].rise)
+        rise = sums.integrals[reference] / areas[reference]
+        sinks += conditions.power.get(reference, 0.0) - (watts - conductance * rise)
     top, bottom, edges = np.add.reduceat(cooling * sums.surfaces, [0, 2, 4]).tolist()
     return HeatBalance(sum(conditions.power.values()), top, bottom, edges, sinks, sums.held)
 

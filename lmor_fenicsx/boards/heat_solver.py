@@ -2,13 +2,13 @@
 
 from collections.abc import Collection, Mapping
 
-from lmor_fenicsx.boards.conditions import Conditions, held_part
+from lmor_fenicsx.boards.conditions import Conditions, held_part, wholly_held
 from lmor_fenicsx.boards.heat_checks import check_contacts, crop_warnings
 from lmor_fenicsx.boards.heat_field import HeatField
 from lmor_fenicsx.boards.heat_figures import Sums, heat_balance, hot_spot, part_temperatures
 from lmor_fenicsx.boards.heat_source import HeatSource
 from lmor_fenicsx.boards.heat_tiles import HeatTiles
-from lmor_fenicsx.boards.temperatures import Temperatures
+from lmor_fenicsx.boards.temperatures import HotSpot, Temperatures
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.messages import allgather
 from lmor_fenicsx.pcb.kicad.board import Board
@@ -60,9 +60,13 @@ class HeatSolver:
         with tally.phase("field"):
             rises = answer.field()
             sums = self._sums(rises)
-        parts = part_temperatures(sums, tiles.areas, conditions)
-        held = (held_part(board, target) for target in conditions.held)
-        named = (*conditions.power, *conditions.sinks, *conditions.junctions, *held)
+        held = {name: conditions.held[key] for name, key in wholly_held(board, holders).items()}
+        parts = part_temperatures(sums, tiles.areas, conditions, held)
+        named = (*conditions.parts, *(held_part(board, target) for target in conditions.held))
+        hottest = hot_spot(sums, lattice, board, conditions.ambient)
+        for name in (name for name in held if name in parts and held[name] > hottest.temperature):
+            pad = board.footprints[name].pads[0]
+            hottest = HotSpot(held[name], pad.position, pad.layers[0], name)
         accuracy = answer.attempt.accuracy
         on_tiles = dict(tiles.rasters.tiles), tiles.models.results.copy(), rises
         result = Temperatures(
@@ -70,8 +74,8 @@ class HeatSolver:
             conditions.ambient,
             parts,
             tuple(dict.fromkeys(name for name in named if name is not None and name in parts)),
-            hot_spot(sums, lattice, board, conditions.ambient),
-            heat_balance(sums, self.source.cooling, parts, conditions),
+            hottest,
+            heat_balance(sums, self.source.cooling, tiles.areas, conditions),
             accuracy.error,
             accuracy.proven and accuracy.floor <= tol,
             lattice.pitch,
@@ -81,7 +85,7 @@ class HeatSolver:
         )
         # A board that is all at one temperature has no energy, and is solved all the same.
         missed = [] if accuracy.vanishing else shortfalls({}, answer, tol, context.options)
-        return result, missed + crop_warnings(sums.cut, result)
+        return result, missed + crop_warnings(sums.cut, result, conditions)
 
     def _sums(self, rises: Mapping[int, Array]) -> Sums:
         own, total, comm = Sums(), Sums(), self._context.comm

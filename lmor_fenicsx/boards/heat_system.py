@@ -20,7 +20,7 @@ class WholeSystem:
         matrix: On the free unknowns, and then the held ones.
         load: Likewise.
         lift: The held unknowns' rises.
-        places: By label, where a tile's unknowns stand.
+        places: By label, where the values of a tile's field stand.
     """
 
     matrix: Any
@@ -44,6 +44,7 @@ def whole_system(source: HeatSource) -> WholeSystem:
     free, size = _numbered({label: each.outline for label, each in matrices.items()})
     held = consecutive(((label, len(each.lift)) for label, each in loads.items()), size)
     places = {label: np.append(free[label], indices([held[label]])) for label in labels}
+    in_field = {label: at[np.argsort(matrices[label].order)] for label, at in places.items()}
     lift = np.concatenate([each.lift for each in loads.values()])
     load, triplets = np.zeros(size + len(lift)), []
     for label, at in places.items():
@@ -52,7 +53,7 @@ def whole_system(source: HeatSource) -> WholeSystem:
         triplets.append((own.data, at[own.row], at[own.col]))
     values, rows, columns = map(np.concatenate, zip(*triplets, strict=True))
     matrix = scipy.sparse.coo_array((values, (rows, columns)), (len(load),) * 2).tocsr()
-    return WholeSystem(matrix, load, lift, places)
+    return WholeSystem(matrix, load, lift, in_field)
 
 
 def _numbered(outlines: Mapping[int, Outline]) -> tuple[dict[int, Array], int]:

@@ -141,7 +141,7 @@ class PitchCheck:
         pitch: The finer pitch, in mm.
         rises: Each part's mean rise at that pitch, by reference.
         changes: How much each rise changed, as a signed share of the finer one. A rise counts as
-            at least a hundredth of the largest.
+            at least a twentieth of the largest.
     """
 
     pitch: float

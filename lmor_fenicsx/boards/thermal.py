@@ -31,7 +31,10 @@ _SIDE = 20
 
 
 class HeatProblem(MeshedProblem):
-    """The rise above the ambient temperature, in kelvin, with a certified error in energy.
+    """The rise above the ambient temperature, in kelvin, on the thesis' staircase of voxels.
+
+    The certified error is that against this staircase, on which vias, tracks and gaps come and go
+    with the grid. For a board's temperatures use `BoardHeat`.
 
     A footprint's power enters the outermost voxels under its extent, and `solution.outputs` has
     their mean rise under its reference. Assigning `board` is the edit. Creation is collective.

@@ -14,7 +14,7 @@ from lmor_fenicsx.boards import BoardHeat, Conditions
 from lmor_fenicsx.pcb import read_board
 
 board = read_board(sys.argv[1])
-conditions = Conditions({"U1": 0.2}, held={"J1.2": 30}, sinks={"J2": 100})
+conditions = Conditions({"U1": 0.2}, held={"J1.2": 30}, sinks={"J2": 100}, junctions={"U1": 9})
 notched = replace(board, outline=board.outline - shapely.box(111.3, 106, 121, 113))
 for subdomains in [(5, 4), (2, 1)]:  # the second leaves a rank with no tile
     shared, alone = (

@@ -19,6 +19,12 @@ from lmor_fenicsx.pcb.sheets.lattice import SheetLattice
 from lmor_fenicsx.pcb.sheets.pixels import MARGIN, edges_of
 from lmor_fenicsx.runtime.records import digest
 
+LONGEST_FILLED = 4.0
+"""A plated hole with a longer circumference, in mm, is hollow. The others are filled with copper.
+
+Around its circumference a long tube conducts as a disc does, but a slot or a wide hole does not.
+"""
+
 
 @dataclass(frozen=True, eq=False)
 class Patch:
@@ -46,16 +52,20 @@ class Wall:
         layers: The numbers of the first and the last copper layer that it reaches.
         points: (n, 2) in pixels, evenly along it, and a little within the solid side.
         length: The length of wall that each point stands for, in mm.
+        tangents: (n, 2) its direction at each point.
+        radius: For a hollow barrel twice its area over its circumference; otherwise zero.
     """
 
     layers: tuple[int, int]
     points: Array
     length: float
+    tangents: Array
+    radius: float
 
     @cached_property
     def content_hash(self) -> str:
-        """Of all three."""
-        return digest(self.layers, self.points, self.length)
+        """Of all these."""
+        return digest(self.layers, self.points, self.length, self.tangents, self.radius)
 
 
 @dataclass(frozen=True)
@@ -122,14 +132,14 @@ class Artwork:
         return self._sheets(board, plated), features
 
     def _sheets(self, board: Board, plated: Sequence[Hole]) -> list[Array]:
-        # Around its circumference a long tube conducts as a disc does, so barrels are filled.
+        # The laminate's bores are taken out of the copper too, which leaves a ring of the filling.
         shapes = [
             [shape for net, shape in board.net_copper[layer].items() if self._keeps(net)]
             + [hole.shape for hole in plated if layer in hole.layers]
             for layer in board.copper_layers
         ]
-        unplated = merged(hole.shape for hole in board.holes if not hole.plated)
-        shapes.append([polygons(board.outline - unplated)])
+        bores = [self._once("bore", hole, self._bore) for hole in board.holes]
+        shapes.append([polygons(board.outline - merged(b for b in bores if b is not None))])
         convert = partial(self._once, "edges", make=lambda s: edges_of([s], self._lattice.pixel))
         return [np.vstack([np.zeros((0, 4)), *map(convert, sheet)]) for sheet in shapes]
 
@@ -138,6 +148,15 @@ class Artwork:
         key = kind, id(source)
         self._used[key] = self._used.get(key) or self._known.get(key) or (source, make(source))
         return self._used[key][1]  # type: ignore[no-any-return]
+
+    def _bore(self, hole: Hole) -> BaseGeometry | None:
+        """What a hole takes out of the laminate."""
+        if not hole.plated:
+            return hole.shape
+        return hole.shape.buffer(-2 * self._lattice.pixel) if self._is_hollow(hole) else None
+
+    def _is_hollow(self, hole: Hole) -> bool:
+        return hole.shape.length > LONGEST_FILLED and len(hole.layers) == len(self._numbers)
 
     def _keeps(self, net: str) -> bool:
         return self._nets is None or net in self._nets
@@ -177,13 +196,19 @@ class Artwork:
         if ring.is_empty:
             return []
         count = max(int(2 * length / lattice.pitch), 8)
-        points = shapely.line_interpolate_point(ring, np.arange(count) / count, normalized=True)
-        points = shapely.get_coordinates(points) / lattice.pixel
+        twice = shapely.line_interpolate_point(
+            ring, np.arange(0, count, 0.5) / count, normalized=True
+        )
+        points, between = (shapely.get_coordinates(twice[k::2]) / lattice.pixel for k in (0, 1))
+        tangents = between - np.roll(between, 1, axis=0)
+        tangents /= np.linalg.norm(tangents, axis=1, keepdims=True)
+        radius = 2 * hole.shape.area / length * self._is_hollow(hole)
         labels = lattice.labels_at(points)
         layers = self._numbers[hole.layers[0]], self._numbers[hole.layers[-1]]
         return [
-            (label, Wall(layers, points[labels == label], length / count))
+            (label, Wall(layers, points[own], length / count, tangents[own], radius))
             for label in sorted({*labels.tolist()} - {-1})
+            for own in [labels == label]
         ]
 
 

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.pcb.sheets.artwork import Features, Patch, Wall
-from lmor_fenicsx.pcb.sheets.elements import integrals, mass, stiffness
+from lmor_fenicsx.pcb.sheets.elements import integrals, mass, slopes_at, stiffness, values_at
 from lmor_fenicsx.pcb.sheets.lattice import SheetLattice
 from lmor_fenicsx.pcb.sheets.tile import Tile
 
@@ -131,12 +131,27 @@ def _in_the_barrels(tile: Tile, walls: Sequence[Wall], materials: Materials) -> 
         length = z[gap] - z[gap + 1]
         conductance = materials.copper * materials.plating / length
         yield unknowns[:, :2].reshape(-1, 8), _between(conductance * along, _OPPOSED)
+        for wall in (wall for wall in group if wall.radius):
+            yield from _around_a_barrel(
+                tile, wall, gap, materials.copper * materials.plating, length
+            )
         for place, level in enumerate((lattice.levels[k] for k in levels), 2):
             depth = (z[gap] - level.z) / length
             signs = np.array([1 - depth, depth, -1.0])
             conductance = _WALL * materials.laminate * level.thickness / lattice.pitch
             matrices = _between(conductance * along, np.outer(signs, signs))
             yield unknowns[:, [0, 1, place]].reshape(-1, 12), matrices
+
+
+def _around_a_barrel(
+    tile: Tile, wall: Wall, gap: int, sheet: float, height: float
+) -> Iterator[Blocks]:
+    """Along a hollow barrel's circumference. An end has half its height, at most its radius."""
+    found, unknowns, places = tile.locate(wall.points, [gap, gap + 1])
+    slopes = slopes_at(places, wall.tangents[found]) / tile.lattice.pitch
+    conductance = sheet * wall.radius * np.tanh(height / 2 / wall.radius) * wall.length
+    for end in range(2):
+        yield unknowns[:, end], conductance * (slopes[:, :, None] * slopes[:, None, :])
 
 
 def _to_a_holder(
@@ -161,7 +176,8 @@ def _to_a_holder(
 def _along_walls(tile: Tile, walls: Sequence[Wall], planes: Sequence[int]) -> tuple[Array, Array]:
     """The unknowns (k, planes, 4) at the walls' points, and `φ_i φ_j` times their lengths."""
     lengths = np.concatenate([np.full(len(wall.points), wall.length) for wall in walls])
-    found, unknowns, values = tile.values_at(np.vstack([wall.points for wall in walls]), planes)
+    found, unknowns, places = tile.locate(np.vstack([wall.points for wall in walls]), planes)
+    values = values_at(places)
     return unknowns, lengths[found, None, None] * (values[:, :, None] * values[:, None, :])
 
 

@@ -50,6 +50,12 @@ def integrals(moments: Array) -> Array:
     return moments.reshape(-1, 9) @ _MASS.reshape(9, 4, 4).sum(axis=2)
 
 
+def slopes_at(points: Array, directions: Array) -> Array:
+    """(n, 4) the derivatives of the `φ_i` along directions (n, 2), at points (n, 2) of the cell."""
+    gradients = (values_at(points) @ _NODAL_SLOPES).reshape(-1, 4, 2)
+    return np.asarray(np.einsum("nik,nk->ni", gradients, directions))
+
+
 def values_at(points: Array) -> Array:
     """(..., 4) `φ_i` at points (..., 2) of the cell."""
     x, y = points[..., 0], points[..., 1]

@@ -8,7 +8,7 @@ from lmor_fenicsx.decomposition.block import Outline
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.pcb.sheets.artwork import Features
 from lmor_fenicsx.pcb.sheets.conduction import Materials, bare_areas, conduction_matrix, heights
-from lmor_fenicsx.pcb.sheets.elements import CORNERS, integrals
+from lmor_fenicsx.pcb.sheets.elements import integrals
 from lmor_fenicsx.pcb.sheets.tile import Tile
 from lmor_fenicsx.runtime.records import digest, record
 
@@ -71,10 +71,6 @@ class TileLayout:
         own = slice(*self.part_starts[k : k + 2])
         unknowns, areas = self.corners[self.contacts[own]], self.contact_areas[own]
         return np.bincount(unknowns.ravel(), areas.ravel(), self.surfaces.shape[1])
-
-    def centroid(self, piece: int) -> Array:
-        """(2,) a piece's, in cells."""
-        return np.asarray(self.cells[piece] + self.centroids[piece] @ CORNERS)
 
 
 @record

@@ -8,7 +8,6 @@ import numpy as np
 from lmor_fenicsx.decomposition.block import Entity, Outline
 from lmor_fenicsx.decomposition.topology import entity_order
 from lmor_fenicsx.linalg.dense import Array
-from lmor_fenicsx.pcb.sheets import elements
 from lmor_fenicsx.pcb.sheets.artwork import Patch
 from lmor_fenicsx.pcb.sheets.connectivity import ITSELF, find_unknowns
 from lmor_fenicsx.pcb.sheets.lattice import SheetLattice
@@ -71,18 +70,17 @@ class Tile:
         under[self._unknowns[layer].labels] = self._unknowns[-1].labels
         return under[:-1]
 
-    def values_at(self, points: Array, planes: Sequence[int]) -> tuple[Array, Array, Array]:
+    def locate(self, points: Array, planes: Sequence[int]) -> tuple[Array, Array, Array]:
         """For points (n, 2) in pixels: which are in all these planes, and for those the unknowns.
 
         Returns:
-            A mask (n,), the unknowns (found, planes, 4), and their functions' values (found, 4).
+            A mask (n,), the unknowns (found, planes, 4), and the places in the cells (found, 2).
         """
         side, pixels = self.lattice.pixels, np.floor(points).astype(int)
         pieces = [self.sheets[self.sheet_of(p)].at(pixels - self._first * side) for p in planes]
         found = np.min(pieces, axis=0) >= 0
         unknowns = [self.corners[p][k[found]] for p, k in zip(planes, pieces, strict=True)]
-        values = elements.values_at(points[found] / side - pixels[found] // side)
-        return found, np.stack(unknowns, axis=1), values
+        return found, np.stack(unknowns, axis=1), points[found] / side - pixels[found] // side
 
     def within(self, patch: Patch) -> tuple[int, Array, Array]:
         """A patch's plane, the pieces that reach into it, and the moments of what lies within."""
