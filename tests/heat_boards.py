@@ -204,10 +204,10 @@ BETWEEN = {"A": 1.0, "L": -0.5, "R": -0.5}
 CASES = {  # the drawing, the powers, the convection, the part to compare A with, and the error
     "track": (TRACK, BETWEEN, 1, "L", 0.03),
     "vias": (VIAS, {"A": 1.0, "B": -1.0}, 1, "B", 0.02),
-    "clearance": (ISLAND, {"A": 1.0}, 1000, None, 0.07),
+    "clearance": (ISLAND, {"A": 1.0}, 1000, None, 0.05),
     "spokes": (SPOKES, {"A": 1.0}, 1000, None, 0.06),
     "slots": (SLOTS, BETWEEN, 1, "L", 0.03),
-    "plated slots": (PLATED, BETWEEN, 1, "L", 0.06),
+    "plated slots": (PLATED, BETWEEN, 1, "L", 0.04),
     "buried track": (BURIED, {"A": 1.0}, 100, None, 0.03),
 }
 

@@ -112,7 +112,7 @@ class HeatField:
         """
         lattice, stackup = self.lattice, self.lattice.stackup
         faces = [stackup.z(name) for name in stackup.copper_layers]
-        faces += [(v.z - v.thickness / 2, v.z + v.thickness / 2) for v in lattice.levels]
+        faces += [(level.top - level.thickness, level.top) for level in lattice.levels]
         planes = np.arange(len(faces)).repeat(np.diff(layout.starts))
         count = layout.corners.max() + 1
         points = np.empty((2, count, 3), np.float32)

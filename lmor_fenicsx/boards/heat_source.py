@@ -67,12 +67,13 @@ class HeatSource:
         """Take conditions that name the parts as the board does. The tiles must be up to date."""
         tiles, lattice = self._tiles, self._tiles.lattice
         cooling = []
-        for coefficient, end in (conditions.top, 0), (conditions.bottom, -1):
+        for coefficient, layer in (
+            (conditions.top, 0),
+            (conditions.bottom, len(fillings(lattice)) - 1),
+        ):
             # Where the face is bare, the outer level's temperature is that of some depth.
-            depth, h = (
-                fillings(lattice)[end] + lattice.levels[end].thickness / 2,
-                1e-6 * coefficient,
-            )
+            depth = fillings(lattice)[layer] + lattice.distance(layer, *lattice.beside(layer))
+            h = 1e-6 * coefficient
             cooling += [h, h / (1 + h * depth / tiles.materials.laminate)]
         self.cooling = np.array([*cooling, 1e-6 * conditions.edges])
         self._settings = {label: _Setting({}, [], {}, {}) for label in sorted(tiles.models.keys)}

@@ -195,7 +195,7 @@ class Artwork:
         ring = hole.shape.buffer(-inset, quad_segs=2).exterior
         if ring.is_empty:
             return []
-        count = max(int(2 * length / lattice.pitch), 8)
+        count = max(int((8 if self._is_hollow(hole) else 2) * length / lattice.pitch), 8)
         twice = shapely.line_interpolate_point(
             ring, np.arange(0, count, 0.5) / count, normalized=True
         )

@@ -111,7 +111,7 @@ def _in_the_copper(tile: Tile, materials: Materials) -> Iterator[Blocks]:
         yield tile.corners[k], materials.copper * layer.thickness * stiffness(moments)
         edges = (_FRINGE * pitch + _FLANK * filling) * tile.sheets[k].rim_moments(tile.sheets[-1])
         for level in lattice.beside(k):
-            faces = 2 * pitch**2 / lattice.levels[level].thickness * moments
+            faces = pitch**2 / lattice.distance(k, level) * moments
             unknowns = np.hstack([tile.corners[k], tile.corners[tile.layers + level][under]])
             yield unknowns, _between(materials.laminate * mass(faces + edges), _OPPOSED)
 

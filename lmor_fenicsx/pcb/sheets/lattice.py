@@ -29,15 +29,17 @@ class Level:
     """A slice of laminate, with one temperature through its thickness.
 
     Attributes:
-        name: That of the stack-up's layer in which its middle lies.
+        name: That of the stack-up's layer at `z`.
         gap: It lies between the copper layers `gap` and `gap + 1`, counted from the top.
         thickness: In mm.
-        z: The height of its middle above the board's underside.
+        top: The height of its upper face above the board's underside.
+        z: That of the place whose temperature it has.
     """
 
     name: str
     gap: int
     thickness: float
+    top: float
     z: float
 
 
@@ -100,6 +102,11 @@ class SheetLattice:
         """The levels next to a copper layer: the one above it and the one below, as there are."""
         below = sum(level.gap < layer for level in self.levels)
         return [k for k in (below - 1, below) if 0 <= k < len(self.levels)]
+
+    def distance(self, layer: int, level: int) -> float:
+        """From the face of a copper layer to the place of a level beside it, in mm."""
+        own = self.levels[level]
+        return own.top - own.z if own.gap == layer else own.z - own.top + own.thickness
 
     def labels_at(self, points: Array) -> Array:
         """The tile of each point (n, 2), given in pixels; -1 beyond the lattice."""
@@ -184,9 +191,11 @@ def levels_of(stackup: Stackup, pitch: float) -> tuple[Level, ...]:
             order = np.arange(len(steps) + 1)
             steps = _GROWTH ** np.minimum(order, order[::-1])
         steps = steps * (top - bottom) / steps.sum()
-        for step, z in zip(
-            steps.tolist(), (top - steps.cumsum() + steps / 2).tolist(), strict=True
-        ):
+        # Each place lies off the middle, so that the distances are geometric means of the steps.
+        # At the middles the error would be some per cent at any pitch.
+        rising = np.sign(np.gradient(steps).round(12)) if len(steps) > 1 else 0.0
+        tops, shares = top - steps.cumsum() + steps, 1 / (1 + _GROWTH ** (rising / 2))
+        for step, high, z in np.column_stack([steps, tops, tops - shares * steps]).tolist():
             name = next(name for name, (low, _) in heights.items() if low <= z)
-            levels.append(Level(name, gap, step, z))
+            levels.append(Level(name, gap, step, high, z))
     return tuple(levels)
