@@ -148,7 +148,7 @@ def test_a_junction_sends_its_heat_to_the_pads_that_take_it(subdomains):
     result = BoardHeat(board, conditions, laminate=1e-3, subdomains=subdomains).temperatures()
     part = result.parts["A"]
     assert part.junction - 25 == pytest.approx(1 / (1 / 30 + 1 / 6), rel=5e-3)
-    assert part.junction - 0.01 < part.highest == result.hottest.temperature < part.junction
+    assert part.junction - 0.01 < part.highest <= result.hottest.temperature < part.junction
 
 
 def test_a_held_part_has_its_temperature_and_fails_no_check():

@@ -125,7 +125,7 @@ def _arranged(sharing: Array, turns: Array, around: Sequence[int]) -> tuple[Outl
 
 @cache
 def _dissection(nx: int, ny: int) -> Array:
-    """Each node's turn in a nested dissection of nx x ny nodes. The border's come first."""
+    """Each node's turn in a nested dissection of nx x ny nodes."""
 
     def ordered(nodes: Array) -> list[Array]:
         if nodes.size <= 2:
@@ -134,7 +134,5 @@ def _dissection(nx: int, ny: int) -> Array:
         middle = len(nodes) // 2
         return [*ordered(nodes[:middle]), *ordered(nodes[middle + 1 :]), nodes[middle]]
 
-    order = np.concatenate(ordered(np.arange(nx * ny).reshape(nx, ny)[1:-1, 1:-1]))
-    turns = np.zeros(nx * ny, np.int32)
-    turns[order] = np.arange(1, len(order) + 1)
-    return turns.reshape(nx, ny)
+    order = np.concatenate(ordered(np.arange(nx * ny).reshape(nx, ny)))
+    return np.argsort(order).reshape(nx, ny)
