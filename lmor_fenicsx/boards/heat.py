@@ -130,7 +130,7 @@ class BoardHeat(Guarded):
         return self._result
 
     def check(self) -> PitchCheck:
-        """Compare the parts' rises with those at half the pitch, which has five times the unknowns.
+        """Compare the parts' rises with those at half the pitch, for up to five times the unknowns.
 
         The finer model is neither kept nor stored.
         """
