@@ -7,7 +7,7 @@ import pytest
 
 from kicad_files import FRAME, SQUARE, STACKUP, board_text, edge_lines, footprint, points, segment
 from lmor_fenicsx.errors import LmorError
-from lmor_fenicsx.pcb import read_board
+from lmor_fenicsx.pcb import VoxelModel, read_board
 
 
 @pytest.fixture
@@ -152,6 +152,8 @@ def test_nets_are_found_as_typed_and_stay_apart(read):
     for name, net in (typed | {"/p{slash}q": "/p{slash}q"}).items():
         assert board.net(name) == net
         assert board.copper("F.Cu", name) == board.net_copper["F.Cu"][net]
+    assert board.net_copper["F.Cu"]["/a{slash}b"] is board.net_copper["F.Cu"]["/a/b"]
+    assert VoxelModel(board, 1.0, (1, 1), nets=["/a{slash}b"]).keeps("/a/b")
     for name, cause in [("Clk", r"more than one net.*\['CLK', 'clk'\]"), (1, "as text")]:
         with pytest.raises(LmorError, match=cause):
             board.net(name)

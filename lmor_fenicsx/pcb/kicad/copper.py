@@ -7,6 +7,7 @@ from typing import Literal
 from shapely import MultiPolygon
 
 from lmor_fenicsx.pcb.kicad.board import merged, polygons, subtracted
+from lmor_fenicsx.pcb.kicad.names import ByNet
 from lmor_fenicsx.pcb.kicad.reuse import Memo, Piece, Pool, shapes_of
 
 # An optional piece is a ring that is made only if other copper of its net touches it.
@@ -32,7 +33,7 @@ def layer_copper(
         by_net = _adopted(layer, by_net, memo)
     hit = memo.touching(("holes", layer), by_net.values(), holes)
     drilled = {net: memo.piece(_drilled, piece, hit[piece]) for net, piece in by_net.items()}
-    return {net: piece.shape for net, piece in drilled.items() if not piece.shape.is_empty}
+    return ByNet({net: piece.shape for net, piece in drilled.items() if not piece.shape.is_empty})
 
 
 def _adopted(layer: str, by_net: dict[str, Piece], memo: Memo) -> dict[str, Piece]:

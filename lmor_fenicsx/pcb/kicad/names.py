@@ -33,6 +33,16 @@ def unescaped(name: str) -> str:
     return _SHOWN_ESCAPE.sub(lambda match: _ESCAPED[match[1]], str(name))
 
 
+class ByNet[T](dict[str, T]):
+    """Values by the names that KiCad shows, which can be indexed by the stored names too."""
+
+    def __missing__(self, name: str) -> T:
+        """The value of a name that has escapes."""
+        if (shown := unescaped(name)) in self:
+            return self[shown]
+        raise KeyError(name)
+
+
 def _plain(name: str) -> str:
     """Without escapes, and with an overbar as up to KiCad 5: ~CS for ~{CS}."""
     name = ESCAPE.sub(lambda match: _ESCAPED[match[1]], name).strip()

@@ -105,7 +105,7 @@ class VoxelModel(Guarded):
         if not isinstance(board, Board) or board.stackup.layers != self._stackup.layers:
             raise LmorError("The new board must be a Board with the same stack-up; or start anew.")
         if self._nets is not None:
-            board.copper(board.copper_layers[0], self._nets)  # names the nets that it lacks
+            self._nets = {board.net(name) for name in self._nets}
         self._board, self._raster = board, Raster(board, self.lattice, self._nets)
         self._keys: dict[int, str] = {}
         area = math.prod(self.lattice.pitch)
