@@ -21,7 +21,7 @@ _FRINGE, _FLANK = 0.45, 5.5
 """An edge of copper, `t` thick, couples to the laminate by `k (_FRINGE + _FLANK t / pitch)`.
 
 That is the part of its fringing field which is too fine for the cells. The two numbers are fitted
-to resolved models of tracks and gaps; the term's effect vanishes with the pitch.
+to resolved models of tracks and gaps; the term's effect shrinks with the pitch.
 """
 
 _WALL = 6.0
