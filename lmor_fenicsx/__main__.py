@@ -7,7 +7,6 @@ import traceback
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack, redirect_stderr, redirect_stdout
-from importlib import import_module
 from typing import Any
 
 from mpi4py import MPI
@@ -52,7 +51,6 @@ def _run(argv: Sequence[str] | None) -> None:
     info.set_defaults(run=_info)
     boards = commands.add_parser("pcb", help="analyse a KiCad board")
     try:
-        import_module("lmor_fenicsx.pcb")  # names the extra if that is missing
         from lmor_fenicsx.boards.command import add_commands
     except ImportError as error:
         if (sys.argv[1:] if argv is None else list(argv))[:1] == ["pcb"]:

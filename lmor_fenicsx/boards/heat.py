@@ -9,6 +9,7 @@ from mpi4py import MPI
 from lmor_fenicsx.boards.conditions import Conditions, on_board
 from lmor_fenicsx.boards.heat_checks import check_placement
 from lmor_fenicsx.boards.heat_solver import HeatSolver
+from lmor_fenicsx.boards.heat_tiles import HeatTiles
 from lmor_fenicsx.boards.temperatures import PitchCheck, Temperatures
 from lmor_fenicsx.boards.thermal import COPPER, LAMINATE
 from lmor_fenicsx.checks import is_positive
@@ -22,8 +23,9 @@ from lmor_fenicsx.pcb.sheets.lattice import cell_spans, create_sheet_lattice, ti
 from lmor_fenicsx.pcb.voxel.lattice import Bounds
 from lmor_fenicsx.pcb.voxel.voxels import PLATING, bounds_of
 from lmor_fenicsx.problems.base import StoreLike
+from lmor_fenicsx.problems.tolerances import check_tol
 from lmor_fenicsx.runtime.attributes import Guarded
-from lmor_fenicsx.runtime.collective import together
+from lmor_fenicsx.runtime.collective import check_same, together
 from lmor_fenicsx.runtime.context import Context
 from lmor_fenicsx.runtime.machine import memory_of_a_rank
 from lmor_fenicsx.runtime.parking import Parking
@@ -120,10 +122,8 @@ class BoardHeat(Guarded):
             LmorWarning: If the region cuts a heat path, or `tol` is out of reach.
         """
         with together(self._comm):
-            if not (is_positive(tol) and tol < 1):
-                raise LmorError(f"`tol` is {tol!r}; pass a relative error between 0 and 1.")
-        if len(set(self._comm.allgather(tol))) > 1:
-            raise LmorError("`tol` differs between the ranks; pass the same on all.")
+            check_tol(tol)
+        check_same(self._comm, tol, "The values of `tol`")
         self._result, messages = self._solver.solve(self._board, *self._applied, float(tol))
         for message in messages:
             warnings.warn(message, LmorWarning, stacklevel=2)
@@ -151,12 +151,11 @@ class BoardHeat(Guarded):
             if not isinstance(board, Board):
                 raise LmorError(f"`board` is {board!r}; pass the result of read_board.")
             applied = on_board(given, board)
-            nets = None if self._nets is None else {net and board.net(net) for net in self._nets}
+            nets = None if self._nets is None else {board.net(net) for net in self._nets}
             bounds = bounds_of(board, self._region)
             check_placement(board, *applied, bounds, nets)
         setting = applied[0], bounds, self._pitch, self._subdomains, self._materials
-        if len(set(self._comm.allgather(repr(setting)))) > 1:
-            raise LmorError("The board or the conditions differ between the ranks; pass the same.")
+        check_same(self._comm, repr(setting), "The board or the conditions")
         tiles = self._solver.tiles if self._sealed else None
         if not (
             tiles
@@ -188,4 +187,4 @@ class BoardHeat(Guarded):
             lattice = create_sheet_lattice(board.stackup, pitch, spans, counts)
             context = Context(comm, store, replace(self._options, memory=budget.cap))
             context.parking = Parking(budget.cap, self._store.folder)
-        return HeatSolver(context, lattice, self._materials, nets), budget
+        return HeatSolver(HeatTiles(context, lattice, self._materials, nets)), budget

@@ -1,6 +1,6 @@
 """The way from a board and its conditions to temperatures, on one lattice."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 
 from lmor_fenicsx.boards.conditions import Conditions, held_part, wholly_held
 from lmor_fenicsx.boards.heat_checks import check_contacts, crop_warnings
@@ -13,43 +13,32 @@ from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.messages import allgather
 from lmor_fenicsx.pcb.kicad.board import Board
 from lmor_fenicsx.pcb.sheets.artwork import Holder
-from lmor_fenicsx.pcb.sheets.conduction import Materials
-from lmor_fenicsx.pcb.sheets.lattice import SheetLattice
 from lmor_fenicsx.pipeline.loop import Request, Solver, TrainingSets
 from lmor_fenicsx.pipeline.split.method import SplitMethod
 from lmor_fenicsx.problems.tolerances import shortfalls
 from lmor_fenicsx.runtime.collective import together
-from lmor_fenicsx.runtime.context import Context
 
 _REQUEST = Request((1.0, 0.0), (1.0,), None)
 _TRAINING = TrainingSets([_REQUEST.weights], [_REQUEST.weights])
 
 
 class HeatSolver:
-    """The default method on a board's tiles. The arguments are those of `HeatTiles`.
+    """The default method on a board's tiles.
 
     Attributes:
         tiles: Their models.
         source: Their matrices and loads.
     """
 
-    def __init__(
-        self,
-        context: Context,
-        lattice: SheetLattice,
-        materials: Materials,
-        nets: Collection[str] | None,
-    ) -> None:
-        self.tiles = HeatTiles(context, lattice, materials, nets)
-        self.source = HeatSource(self.tiles)
-        self._context = context
-        self._solver = Solver(context, SplitMethod(context, self.source, False))
+    def __init__(self, tiles: HeatTiles) -> None:
+        self.tiles, self.source = tiles, HeatSource(tiles)
+        self._solver = Solver(tiles.context, SplitMethod(tiles.context, self.source, False))
 
     def solve(
         self, board: Board, conditions: Conditions, holders: Mapping[str, Holder], tol: float
     ) -> tuple[Temperatures, list[str]]:
         """The result and the warnings about it, for what `on_board` gives. Collective."""
-        context, tiles, lattice = self._context, self.tiles, self.tiles.lattice
+        context, tiles, lattice = self.tiles.context, self.tiles, self.tiles.lattice
         with context.call():
             tiles.update(board, holders)
             check_contacts(tiles, conditions)
@@ -88,7 +77,7 @@ class HeatSolver:
         return result, missed + crop_warnings(sums.cut, result, conditions)
 
     def _sums(self, rises: Mapping[int, Array]) -> Sums:
-        own, total, comm = Sums(), Sums(), self._context.comm
+        own, total, comm = Sums(), Sums(), self.tiles.context.comm
         with together(comm):
             for label, values in rises.items():
                 own.add_tile(self.tiles.models.results[label], values)

@@ -30,6 +30,7 @@ from lmor_fenicsx.problems.gradients import Variable, by_parameters, check_varia
 from lmor_fenicsx.problems.reduced_model import Declared, ReducedModel
 from lmor_fenicsx.problems.solution import Solution
 from lmor_fenicsx.problems.tolerances import (
+    check_tol,
     missed_dual,
     missed_outputs,
     missed_points,
@@ -37,7 +38,7 @@ from lmor_fenicsx.problems.tolerances import (
     read_output_tol,
     shortfalls,
 )
-from lmor_fenicsx.runtime.collective import together
+from lmor_fenicsx.runtime.collective import check_same, together
 from lmor_fenicsx.runtime.context import Context
 from lmor_fenicsx.runtime.stage import logger
 from lmor_fenicsx.runtime.store import Store
@@ -153,7 +154,7 @@ class ReducedProblem[Field](ABC):
         with together(self._context.comm):
             names = [check_variable(each, self._parameters) for each in wanted]
         (point,) = self._points([parameters], tol)
-        _check_same(self._context.comm, (repr(output), names), "The arguments `output` and `wrt`")
+        check_same(self._context.comm, (repr(output), names), "The arguments `output` and `wrt`")
         with self._context.call():
             solver, training, (request,) = self._begin([point])
             number = output_number(output, self._output_names, "`output`")
@@ -263,10 +264,9 @@ class ReducedProblem[Field](ABC):
         """The checked parameters. They must be the same on all ranks, as `tol` must."""
         comm = self._context.comm
         with together(comm):
-            if not (is_positive(tol) and tol < 1):
-                raise LmorError(f"`tol` is {tol!r}; pass a relative error between 0 and 1.")
+            check_tol(tol)
             points = [self._parameters.checked(point) for point in given]
-        _check_same(comm, (points, float(tol)), "The parameters or `tol`")
+        check_same(comm, (points, float(tol)), "The parameters or `tol`")
         return points
 
     def _begin(self, points: list[Parameters]) -> tuple[Solver, TrainingSets, list[Request]]:
@@ -276,7 +276,7 @@ class ReducedProblem[Field](ABC):
         with together(context.comm):
             training = TrainingSets(*map(self._training_weights, (False, True)))
             requests = [self._request(point) for point in points]
-        _check_same(context.comm, (training, requests), "The values of the thetas")
+        check_same(context.comm, (training, requests), "The values of the thetas")
         return solver, training, requests
 
     def _solve(self, given: list[Any], tol: Any, output_tol: Any) -> list[Solution[Field]]:
@@ -285,7 +285,7 @@ class ReducedProblem[Field](ABC):
             allowed = read_output_tol(output_tol)
         if not (points := self._points(given, tol)):
             return []
-        _check_same(comm, allowed, "The entries of `output_tol`")
+        check_same(comm, allowed, "The entries of `output_tol`")
         with self._diagnosed(), context.call():
             solver, training, requests = self._begin(points)
             names = self._output_names
@@ -397,8 +397,3 @@ def _listed(parameters: Any) -> list[Any]:
     ):
         return given
     raise LmorError(f"`parameters` is {parameters!r}; pass a list of parameter dicts.")
-
-
-def _check_same(comm: MPI.Intracomm, value: Any, what: str) -> None:
-    if comm.size > 1 and not all(comm.allgather(comm.bcast(value) == value)):
-        raise LmorError(f"{what} differ between the ranks; pass the same on all.")

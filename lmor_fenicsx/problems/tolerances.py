@@ -11,6 +11,12 @@ from lmor_fenicsx.pipeline.loop import Answer
 from lmor_fenicsx.problems.solution import Solution
 
 
+def check_tol(tol: Any) -> None:
+    """Refuse what is no relative error."""
+    if not (is_positive(tol) and tol < 1):
+        raise LmorError(f"`tol` is {tol!r}; pass a relative error between 0 and 1.")
+
+
 def read_output_tol(given: Any) -> dict[Any, float]:
     """The absolute errors allowed, by the outputs' names."""
     given = {} if given is None else given

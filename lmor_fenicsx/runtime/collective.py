@@ -25,6 +25,12 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         raise LmorError(first) from failure
 
 
+def check_same(comm: MPI.Comm, value: object, what: str) -> None:
+    """Refuse a value that differs between the ranks. `what` names it, in the plural."""
+    if comm.size > 1 and not all(comm.allgather(comm.bcast(value) == value)):
+        raise LmorError(f"{what} differ between the ranks; pass the same on all.")
+
+
 def describe(error: Exception) -> str:
     """The message of an error, with its type where the library did not raise it."""
     return str(error) if isinstance(error, LmorError) else f"{type(error).__name__}: {error}"
