@@ -22,6 +22,8 @@ NOT_PERIODIC = (
 
 CONVERTER = Path(__file__).with_name("convert.py")
 
+_DAMAGED = "The file is damaged; save or copy it again. gmsh could not read it"
+
 
 def read_file(path: Path) -> tuple[MeshArrays, list[str]]:
     """The mesh of a .msh or .geo file, and warnings about it."""
@@ -108,8 +110,7 @@ def _read_msh(content: bytes, folder: Path) -> tuple[MeshArrays, list[str]]:
     if header[3] == b"0":  # text, in which gmsh would skip sections where line ends are mixed
         sections = sections.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     copy.write_bytes(sections)
-    failure = "The file is damaged; save or copy it again. gmsh could not read it"
-    mesh = _convert(f"msh{header[2].decode()}", copy, folder, failure)
+    mesh = _convert(f"msh{header[2].decode()}", copy, folder, _DAMAGED)
     arrays, notes = _load(mesh, _physical_names(content))
     if re.search(rb"\$Periodic\s+[^0\s]", content[end:]):
         notes.append(NOT_PERIODIC)
@@ -137,7 +138,10 @@ def _convert(kind: str, source: Path, folder: Path, failure: str) -> Path:
 
 def _load(path: Path, names: dict[tuple[int, int], str]) -> tuple[MeshArrays, list[str]]:
     with private_model() as gmsh:
-        gmsh.merge(str(path))
+        try:
+            gmsh.merge(str(path))
+        except Exception as error:  # gmsh converts some damaged files into nonsense, unawares
+            raise LmorError(f"{_DAMAGED}: {error}") from error
         arrays = extract_arrays(gmsh.model, names)
         return arrays, model_warnings(gmsh.model, arrays)
 
