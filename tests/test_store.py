@@ -279,6 +279,33 @@ def test_prune_takes_the_least_recently_used_and_abandoned_files(tmp_path):
     assert kept(tmp_path, range(5)) == [0, 4]
 
 
+def test_an_entry_that_another_run_deletes_and_writes_again_is_no_fault(tmp_path, monkeypatch):
+    def too_late(path):
+        raise FileNotFoundError(errno.ENOENT, "No such file or directory", path)
+
+    store = Store(tmp_path)
+    for number in range(2):
+        store.put(digest(number), parcel(1000))
+    monkeypatch.setattr(os, "unlink", too_late)
+    assert store.prune(0) == 0
+
+
+def test_an_entry_that_cannot_be_deleted_warns_and_the_next_one_goes(tmp_path, monkeypatch):
+    def refusing(path, unlink=os.unlink):
+        if Path(path) == entry(tmp_path, digest(0)):
+            raise PermissionError(errno.EACCES, "Permission denied", path)
+        unlink(path)
+
+    store = Store(tmp_path)
+    for number in range(3):
+        store.put(digest(number), parcel(1000))
+    size = entry(tmp_path, digest(0)).stat().st_size
+    monkeypatch.setattr(os, "unlink", refusing)
+    with pytest.warns(LmorWarning, match="Permission denied"):
+        assert store.prune(2 * size) == size
+    assert kept(tmp_path, range(3)) == [0, 2]
+
+
 def test_foreign_files_are_never_deleted(tmp_path):
     inside = ["notes.tmp", "ab/notes.lmor", "tmp/draft.lmor-tmp", f"backup/{KEY}.lmor"]
     for name in ["thesis.tex", f"{KEY}.lmor", *(f"lmor-entries/{name}" for name in inside)]:

@@ -125,13 +125,15 @@ class Disk:
         for _, path, size in sorted(entries):
             if excess <= 0:
                 break
-            if _remove(path):
+            try:
+                os.unlink(path)
                 freed += size
-                excess -= size
-            elif os.path.exists(path):
-                self._cannot_write(PermissionError(f"{path} cannot be deleted"))
-            else:
-                excess -= size  # Another run is pruning too.
+            except FileNotFoundError:
+                pass  # Another run is pruning too.
+            except OSError as error:
+                self._cannot_write(error)
+                continue
+            excess -= size
         return freed
 
     def _path(self, key: str) -> Path:
