@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from difflib import get_close_matches
 
 from lmor_fenicsx.errors import LmorError
@@ -50,7 +50,12 @@ def _plain(name: str) -> str:
 
 
 # From the strictest comparison to the most lenient.
-_FORMS = (str.strip, _plain, lambda name: name.strip().casefold(), lambda n: _plain(n).casefold())
+_FORMS: tuple[Callable[[str], str], ...] = (
+    str.strip,
+    _plain,
+    lambda name: name.strip().casefold(),
+    lambda name: _plain(name).casefold(),
+)
 
 
 class Spellings:
