@@ -17,7 +17,7 @@ ROOT = Path(__file__).resolve().parents[1]
 
 # Ahead of NumPy's import. BLAS threads would only fight the other worker for its core.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-# A rank of MPICH that waits would otherwise spin on the core that its peer needs.
+# A rank of MPICH that waits then yields its core. Sleeping would slow parallel MUMPS severalfold.
 os.environ["MPIR_CVAR_CH4_PROGRESS_THROTTLE"] = "1"
 os.environ["MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT"] = "200"
 # Most forms run on a few hundred cells, so that compiling them costs more than running them.
@@ -46,8 +46,9 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(items):
     """The longest files go first, so that neither worker is left alone with one at the end."""
-    longest = """manual channels parallel benchmarks local_meshing elements gradient gallery
-        waves_3d persistence enrichment training sources board_models split_method"""
+    longest = """manual palace channels parallel benchmarks anchors modes local_meshing elements
+        gradient gallery waves_3d persistence enrichment training sources board_models heat_model
+        split_method"""
     rank = {f"test_{name}": k for k, name in enumerate(longest.split())}
     items.sort(key=lambda item: rank.get(item.path.stem, len(rank)))
 
