@@ -11,7 +11,7 @@ from dolfinx import fem, mesh
 from ufl import curl, dx, grad, inner
 
 import lmor_fenicsx as lmor
-from lmor_fenicsx.problems.base import ThesisView
+from lmor_fenicsx.problems.thesis_view import ThesisView
 from models import (
     Model,
     check,

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import lmor_fenicsx as lmor
 from lmor_fenicsx.decomposition.topology import Patch
 from lmor_fenicsx.decomposition.wirebasket import extend, patch_step, patch_unity, project
-from lmor_fenicsx.problems.base import ThesisView
+from lmor_fenicsx.problems.thesis_view import ThesisView
 from models import cube, disc, heat, midpoints, noise, square, tags, two_materials
 
 seeds = st.integers(0, 10**6)

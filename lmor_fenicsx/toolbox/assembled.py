@@ -11,7 +11,8 @@ from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.linalg.factorization import factorized
 from lmor_fenicsx.parameters import Weights
-from lmor_fenicsx.problems.base import ReducedProblem, ThesisView
+from lmor_fenicsx.problems.base import ReducedProblem
+from lmor_fenicsx.problems.thesis_view import ThesisView
 
 __all__ = ["Assembled"]
 

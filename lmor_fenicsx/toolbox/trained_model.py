@@ -16,7 +16,8 @@ from lmor_fenicsx.pipeline.patch.operators import Operators
 from lmor_fenicsx.pipeline.patch.spaces import Spaces
 from lmor_fenicsx.pipeline.patch.trainer import Trainer
 from lmor_fenicsx.pipeline.plan import Planner
-from lmor_fenicsx.problems.base import ReducedProblem, ThesisView
+from lmor_fenicsx.problems.base import ReducedProblem
+from lmor_fenicsx.problems.thesis_view import ThesisView
 from lmor_fenicsx.toolbox.assembled import Assembled, Point
 from lmor_fenicsx.training.cells import is_exact
 from lmor_fenicsx.training.interface import Vectors

@@ -10,7 +10,8 @@ from lmor_fenicsx.decomposition.wirebasket import patch_step
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array, backward
 from lmor_fenicsx.pipeline.patch.operators import Operators
-from lmor_fenicsx.problems.base import ReducedProblem, ThesisView
+from lmor_fenicsx.problems.base import ReducedProblem
+from lmor_fenicsx.problems.thesis_view import ThesisView
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.stage import located
 from lmor_fenicsx.toolbox.assembled import Point
