@@ -3,6 +3,7 @@
 from lmor_fenicsx import installation as _installation
 
 _installation.require_dolfinx()
+_installation.start_slepc()
 
 from lmor_fenicsx import plot
 from lmor_fenicsx.errors import LmorError, LmorWarning

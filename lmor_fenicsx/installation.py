@@ -1,6 +1,7 @@
 """What the library finds installed. It imports nothing heavy until asked."""
 
 import platform
+from contextlib import suppress
 from importlib import import_module, metadata
 from typing import Any
 
@@ -23,6 +24,16 @@ def require_dolfinx() -> None:
             raise ImportError(f"{name} cannot be imported ({error}). {_ADVICE}") from error
     if not module.__version__.startswith(f"{DOLFINX}."):
         raise ImportError(f"Found DOLFINx {module.__version__}. {_ADVICE}")
+
+
+def start_slepc() -> None:
+    """Import SLEPc, if it is installed, while all ranks import this package.
+
+    A job hangs at its exit if only some ranks have imported SLEPc, so that cannot wait until a rank
+    needs it. Where it is missing, the calls that need it say so.
+    """
+    with suppress(ImportError):
+        import_module("slepc4py.SLEPc")
 
 
 def describe_installation() -> str:

@@ -185,3 +185,8 @@ def test_petsc_objects_are_destroyed_even_if_the_operator_fails(monkeypatch):
 def test_bad_input(arguments, message):
     with pytest.raises(LmorError, match=message):
         optimal_range(**{"T": np.ones((3, 2)), "size": 1, **arguments})
+
+
+def test_a_job_ends_if_only_one_rank_has_called_slepc(mpirun):
+    values = mpirun(2, "slepc_on_one_rank.py", timeout=60).split()
+    assert list(map(float, values)) == pytest.approx([1, 0.5])

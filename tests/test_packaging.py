@@ -75,3 +75,9 @@ def test_info_needs_no_extra():
     script = "import sys; sys.modules['shapely'] = None; import lmor_fenicsx.__main__ as m; "
     assert "DOLFINx" in python("-c", script + "m.main(['info'])", cwd=ROOT).stdout
     assert "extra `pcb`" in python("-c", script + "m.main(['pcb', 'info'])", cwd=ROOT).stderr
+
+
+def test_without_slepc_only_the_calls_that_need_it_fail():
+    script = "import sys; sys.modules['slepc4py'] = None; import lmor_fenicsx, numpy; "
+    errors = python("-c", script + "lmor_fenicsx.optimal_range(numpy.eye(30), 2)", cwd=ROOT).stderr
+    assert "LmorError: This needs SLEPc" in errors.splitlines()[-1]

@@ -22,7 +22,7 @@ MOST_RESTARTS = 1000
 
 
 def import_slepc(user: str) -> Any:
-    """SLEPc, or an error that names its `user`. If only some ranks import it, they hang at exit."""
+    """The module that `installation.start_slepc` has loaded, or an error that names its `user`."""
     try:
         from slepc4py import SLEPc
     except ImportError as error:  # an installation of DOLFINx need not have it
