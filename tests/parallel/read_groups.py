@@ -1,4 +1,4 @@
-"""Reads the files that test_read_mesh.py wrote into a folder, and prints what each rank saw."""
+"""Reads the files of test_read_mesh_faults.py from a folder, and prints what each rank saw."""
 
 import json
 import sys
