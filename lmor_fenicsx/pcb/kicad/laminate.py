@@ -8,7 +8,7 @@ from itertools import groupby
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.pcb.kicad import stackup as defaults
 from lmor_fenicsx.pcb.kicad.header import Header
-from lmor_fenicsx.pcb.kicad.sexpression import Node
+from lmor_fenicsx.pcb.kicad.sexpression import Malformed, Node
 from lmor_fenicsx.pcb.kicad.stackup import Layer, Stackup
 
 _MEND = "Correct it in KiCad under Board Setup, or pass `stackup`."
@@ -20,14 +20,41 @@ def read_stackup(root: Node, header: Header) -> Stackup:
     setup = root.find("setup")
     if setup and (table := setup.find("stackup")):
         try:
-            stackup = Stackup(_named_apart(list(_layers(table, header))), "file")
+            layers = _named_apart(list(_layers(table, header)))
+            stackup = Stackup(layers, "file", (_mask(table, "F.Mask"), _mask(table, "B.Mask")))
             if stackup.copper_layers == header.copper_layers:
                 return stackup
             cause = f"It has the copper layers {list(stackup.copper_layers)}"
         except LmorError as error:
             cause = str(error).partition(";")[0]
         header.warn(table, f"The file's stack-up is replaced by the default. {cause}", _MEND)
-    return replace(_uniform(root.find("general") or root, header), origin="default")
+    top, bottom = (
+        Layer(name, defaults.MASK_THICKNESS, defaults.MASK_PERMITTIVITY, 0.0)
+        for name in ("F.Mask", "B.Mask")
+    )
+    stackup = _uniform(root.find("general") or root, header)
+    return replace(stackup, origin="default", masks=(top, bottom))
+
+
+def _mask(table: Node, name: str) -> Layer | None:
+    """KiCad leaves out the constants that the designer has not changed."""
+    for row in table.children("layer"):
+        if row.words[:1] == [name]:
+            thickness, permittivity, loss = (
+                _constant(row, head) for head in ("thickness", "epsilon_r", "loss_tangent")
+            )
+            if (thickness := defaults.MASK_THICKNESS if thickness < 0 else thickness) >= 1e-6:
+                permittivity = permittivity if permittivity >= 1 else defaults.MASK_PERMITTIVITY
+                return Layer(name, thickness, permittivity, max(loss, 0.0))
+    return None
+
+
+def _constant(row: Node, head: str) -> float:
+    """Of a mask; -1 if it is missing or unreadable, which is no reason to refuse a board."""
+    try:
+        return field.number() if (field := row.find(head)) else -1
+    except Malformed:
+        return -1
 
 
 def _uniform(general: Node, header: Header) -> Stackup:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 
 from lmor_fenicsx.errors import LmorError
@@ -12,6 +12,8 @@ BOARD_THICKNESS = 1.6
 COPPER_THICKNESS = 0.035
 PERMITTIVITY = 4.5
 LOSS_TANGENT = 0.02
+MASK_THICKNESS = 0.01
+MASK_PERMITTIVITY = 3.3
 
 
 @dataclass(frozen=True)
@@ -51,21 +53,28 @@ class Layer:
 
 @dataclass(frozen=True)
 class Stackup:
-    """Copper and laminate, without solder mask. z rises from 0 at the board's underside.
+    """Copper, laminate and solder mask. z rises from 0 at the bottom copper's underside.
 
     Attributes:
         layers: From top to bottom. Copper comes first and last, and between two copper layers
             lie one or more of laminate.
         origin: "file", "default" or "user": where the values come from.
+        masks: The solder mask on the top and on the bottom; None for a bare side. They count
+            neither in `thickness` nor in a comparison.
     """
 
     layers: Sequence[Layer]
     origin: str = "user"
+    masks: tuple[Layer | None, Layer | None] = field(default=(None, None), compare=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "layers", tuple(self.layers))
         if not all(isinstance(layer, Layer) for layer in self.layers):
             raise LmorError("A stack-up is a list of `Layer(name, thickness, ...)`, top first.")
+        masks = self.masks if isinstance(self.masks, tuple | list) else ()
+        if len(masks) != 2 or not all(isinstance(mask, Layer | None) for mask in masks):
+            raise LmorError(f"`masks` is {self.masks!r}; pass a `Layer` or None for each side.")
+        object.__setattr__(self, "masks", tuple(masks))
         names = [layer.name for layer in self.layers]
         kinds = "".join("c" if layer.is_copper else "l" for layer in self.layers)
         if kinds[:1] + kinds[-1:] != "cc" or "cc" in kinds or "l" not in kinds:
