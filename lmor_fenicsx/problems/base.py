@@ -28,7 +28,7 @@ from lmor_fenicsx.pipeline.split.sensitivities import Pair
 from lmor_fenicsx.problems.diagnosis import cause_of, has_symptom
 from lmor_fenicsx.problems.gradients import Variable, by_parameters, check_variable
 from lmor_fenicsx.problems.reduced_model import Declared, ReducedModel
-from lmor_fenicsx.problems.solution import Solution
+from lmor_fenicsx.problems.solution import Solution, create_solution
 from lmor_fenicsx.problems.tolerances import (
     check_tol,
     missed_dual,
@@ -296,20 +296,8 @@ class ReducedProblem[Field](ABC):
             else:
                 answers = solver.solve(training, requests, float(tol), limits)
         work = context.tally.work()
-        solutions = [
-            Solution(
-                point,
-                answer.attempt.accuracy.error,
-                answer.attempt.accuracy.proven and answer.attempt.accuracy.floor <= tol,
-                dict(zip(self._output_names, answer.attempt.outputs.tolist(), strict=True)),
-                dict(zip(self._output_names, answer.attempt.output_errors.tolist(), strict=True)),
-                answer.sizes,
-                answer.indicators,
-                answer.steps,
-                answer.attempt.inf_sup,
-                work,
-                answer.field,
-            )
+        solutions: list[Solution[Field]] = [
+            create_solution(point, answer, self._output_names, tol, work)
             for point, answer in zip(points, answers, strict=True)
         ]
         for point, answer, solution in zip(points, answers, solutions, strict=True):

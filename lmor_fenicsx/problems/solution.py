@@ -1,12 +1,13 @@
 """What a solve returns."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, Never, Self
 
 from lmor_fenicsx.errors import LmorError
+from lmor_fenicsx.pipeline.loop import Answer
 from lmor_fenicsx.runtime.work import Work
 
 
@@ -79,6 +80,26 @@ class Solution[Field]:
         parts = [f"error {error}", f"{self.size} reduced unknowns"]
         parts += [f"{name} = {value:.6g}" for name, value in self.outputs.items()]
         return f"<Solution{' at ' + at if at else ''}: {', '.join(parts)}, {self.work}>"
+
+
+def create_solution(
+    parameters: Mapping[str, float], answer: Answer, outputs: Sequence[str], tol: float, work: Work
+) -> Solution[Any]:
+    """A solver's answer as users get it, with the outputs under these names."""
+    attempt = answer.attempt
+    return Solution(
+        parameters,
+        attempt.accuracy.error,
+        attempt.accuracy.proven and attempt.accuracy.floor <= tol,
+        dict(zip(outputs, attempt.outputs.tolist(), strict=True)),
+        dict(zip(outputs, attempt.output_errors.tolist(), strict=True)),
+        answer.sizes,
+        answer.indicators,
+        answer.steps,
+        attempt.inf_sup,
+        work,
+        answer.field,
+    )
 
 
 def _no_field() -> Never:

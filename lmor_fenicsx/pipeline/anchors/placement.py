@@ -30,8 +30,8 @@ class Anchors:
     factorization. Whatever is then left gets an anchor of its own.
     """
 
-    def __init__(self, model: WaveModel) -> None:
-        self._model = model
+    def __init__(self, model: WaveModel, most: int) -> None:
+        self._model, self._most = model, most
         self._anchors: dict[Weights, Anchor] = {}  # by the operator that each was made for
         self._steps: Counter[Weights] = Counter()
         self._allowance = 0
@@ -95,7 +95,7 @@ class Anchors:
 
     def _has_room(self) -> bool:
         sizes = [anchor.nbytes for anchor in self._anchors.values()]
-        return len(sizes) < MOST_ANCHORS and sum(sizes) + max(sizes) <= self._model.room
+        return len(sizes) < self._most and sum(sizes) + max(sizes) <= self._model.room
 
     def _regions(self, operators: Sequence[Weights]) -> dict[Weights, list[Weights]]:
         places, regions = list(self._anchors), dict[Weights, list[Weights]]()

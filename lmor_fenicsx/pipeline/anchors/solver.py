@@ -14,7 +14,7 @@ from lmor_fenicsx.parameters import Weights, moduli
 from lmor_fenicsx.pipeline.accuracy import Accuracy, no_output_bounds
 from lmor_fenicsx.pipeline.anchors.judge import Verdict, amplifications
 from lmor_fenicsx.pipeline.anchors.model import WaveModel
-from lmor_fenicsx.pipeline.anchors.placement import Anchors
+from lmor_fenicsx.pipeline.anchors.placement import MOST_ANCHORS, Anchors
 from lmor_fenicsx.pipeline.anchors.search import Batch, Search
 from lmor_fenicsx.pipeline.anchors.space import Space
 from lmor_fenicsx.pipeline.anchors.vectors import Field
@@ -33,12 +33,13 @@ class AnchorSolver:
     Args:
         method: The problem's.
         insist: Whether to refuse a wave problem that would have to go to trained spaces.
+        most: No more anchors than these are kept.
     """
 
-    def __init__(self, method: SplitMethod, insist: bool) -> None:
+    def __init__(self, method: SplitMethod, insist: bool, most: int = MOST_ANCHORS) -> None:
         self._insist = insist
         self._method, self._model = method, WaveModel(method.subdomains)
-        self._anchors = Anchors(self._model)
+        self._anchors = Anchors(self._model, most)
         self._state: object = None
         self._search: Search | None = None
 
