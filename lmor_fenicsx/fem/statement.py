@@ -68,7 +68,7 @@ class Statement:
             )
         self._copies: Copies = []
         self._left_out = np.zeros(0, np.uint64)
-        given = [_rehomed(stated.get(name), domain, self._copies) for name in _FORMS]
+        given = [_with_local_constants(stated.get(name), domain, self._copies) for name in _FORMS]
         self.forms = forms = read_forms(*given)
         if forms.space.mesh is not domain:
             raise LmorError(
@@ -218,12 +218,12 @@ def _is_continuous(element: Any) -> bool:
     return not element.discontinuous
 
 
-def _rehomed(value: Any, domain: mesh.Mesh, copies: Copies) -> Any:
+def _with_local_constants(value: Any, domain: mesh.Mesh, copies: Copies) -> Any:
     """The forms in a nest of containers, with copies of the Constants made on other meshes."""
     if isinstance(value, Mapping):
-        return {name: _rehomed(item, domain, copies) for name, item in value.items()}
+        return {name: _with_local_constants(item, domain, copies) for name, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_rehomed(item, domain, copies) for item in value]
+        return [_with_local_constants(item, domain, copies) for item in value]
     if not isinstance(value, ufl.Form):
         return value
     constants = [c for c in value.constants() if isinstance(c, fem.Constant)]

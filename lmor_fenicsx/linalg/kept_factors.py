@@ -34,7 +34,7 @@ class _Factor:
     is_wanted: bool = True
 
 
-class _Shelf:
+class _FactorCache:
     """One problem's factors on the first rank of a team, the latest used last."""
 
     def __init__(self, team: MPI.Intracomm) -> None:
@@ -46,7 +46,7 @@ class _Shelf:
             if (factor := self.factors.pop(name, None)) is not None:
                 factor.resources.close()
 
-    def sweep(self, everything: bool = False) -> None:
+    def free_unwanted(self, everything: bool = False) -> None:
         everything |= self.abandoned
         self.close(
             [n for n, each in list(self.factors.items()) if everything or not each.is_wanted]
@@ -55,11 +55,11 @@ class _Shelf:
     def abandon(self) -> None:
         self.abandoned = True
         if self.team.size == 1:
-            self.sweep()
+            self.free_unwanted()
 
 
-_SHELVES: list[_Shelf] = []
-"""Those of this process, the latest used last."""
+_CACHES: list[_FactorCache] = []
+"""The caches of all problems in this process, the latest used last."""
 
 
 class KeptFactors:
@@ -67,18 +67,18 @@ class KeptFactors:
 
     Args:
         factorizer: Makes them.
-        frugal: Whether to keep only a few, and only until the call ends.
+        low_memory: Whether to keep only a few, and only until the call ends.
 
     Attributes:
         made: How often each name was factorized in this call.
     """
 
-    def __init__(self, factorizer: Factorizer, frugal: bool = False) -> None:
-        self._factorizer, self._frugal = factorizer, frugal
-        self._shelf = _Shelf(MPI.COMM_SELF)
-        self._room = FEWEST_OPEN
+    def __init__(self, factorizer: Factorizer, low_memory: bool = False) -> None:
+        self._factorizer, self._low_memory = factorizer, low_memory
+        self._cache = _FactorCache(MPI.COMM_SELF)
+        self._capacity = FEWEST_OPEN
         self.made: Counter[Any] = Counter()
-        weakref.finalize(self, self._shelf.abandon).atexit = False
+        weakref.finalize(self, self._cache.abandon).atexit = False
 
     def begin(self, comm: MPI.Intracomm, team: MPI.Intracomm, needs_room: bool) -> None:
         """Start a call, and free what is no longer wanted. Collective on `comm`.
@@ -88,70 +88,70 @@ class KeptFactors:
             team: Those of them that share this rank's factorizations.
             needs_room: Whether to free all factors of other teams too. They cannot be freed later.
         """
-        self._shelf.team, self.made = team, Counter()
+        self._cache.team, self.made = team, Counter()
         for each in (MPI.COMM_SELF, *teams_within(comm)):
             with Factorizer().shared_over(each):
-                for shelf in _shelves_of(each):
-                    shelf.sweep(everything=needs_room and each != team)
-        _SHELVES[:] = [shelf for shelf in _SHELVES if shelf.factors]
-        others = served_elsewhere(team) + sum(len(s.factors) for s in _SHELVES if s.team != team)
-        self._room = MOST_OPEN - team.allreduce(others, MPI.MAX)
+                for cache in _caches_of(each):
+                    cache.free_unwanted(everything=needs_room and each != team)
+        _CACHES[:] = [cache for cache in _CACHES if cache.factors]
+        others = served_elsewhere(team) + sum(len(s.factors) for s in _CACHES if s.team != team)
+        self._capacity = MOST_OPEN - team.allreduce(others, MPI.MAX)
 
     def end(self) -> None:
         """End a call that has succeeded. Collective on the team."""
-        with Factorizer().shared_over(self._shelf.team):
-            self._shelf.sweep(everything=self._frugal)
+        with Factorizer().shared_over(self._cache.team):
+            self._cache.free_unwanted(everything=self._low_memory)
 
     def solver(
         self, name: Hashable, version: Hashable, matrix: Callable[[], Any], hermitian: bool
     ) -> Solve:
         """A solve that factorizes the matrix unless this version of it is open."""
-        shelf = self._shelf
+        cache = self._cache
 
         def solve(rhs: Array) -> Array:
-            if self._factorizer.team != shelf.team:  # the other ranks are not there to help
+            if self._factorizer.team != cache.team:  # the other ranks are not there to help
                 self.made[name] += 1
                 with self._factorizer.factorized(matrix(), hermitian) as alone:
                     return alone(rhs)
-            if _SHELVES[-1:] != [shelf]:
-                _SHELVES[:] = [*(each for each in _SHELVES if each is not shelf), shelf]
-            if name not in shelf.factors or shelf.factors[name].version != version:
-                shelf.close([name])
-                self._make_room()
+            if _CACHES[-1:] != [cache]:
+                _CACHES[:] = [*(each for each in _CACHES if each is not cache), cache]
+            if name not in cache.factors or cache.factors[name].version != version:
+                cache.close([name])
+                self._evict()
                 resources = ExitStack()
                 opened = resources.enter_context(self._factorizer.factorized(matrix(), hermitian))
-                shelf.factors[name] = _Factor(version, opened, resources)
+                cache.factors[name] = _Factor(version, opened, resources)
                 self.made[name] += 1
-            factor = shelf.factors[name] = shelf.factors.pop(name)
+            factor = cache.factors[name] = cache.factors.pop(name)
             factor.is_wanted = True
             try:
                 return factor.solve(rhs)
             except LmorError:  # MUMPS does not recover from a failed solve
-                shelf.close([name])
+                cache.close([name])
                 raise
 
         return solve
 
     def retain(self, is_wanted: Callable[[Any], bool]) -> None:
         """Give up the factors under all other names. Not collective."""
-        for name, factor in self._shelf.factors.items():
+        for name, factor in self._cache.factors.items():
             factor.is_wanted = is_wanted(name)
 
-    def _make_room(self) -> None:
-        """For one more. What is not wanted goes first, and then other problems' factors."""
-        own, shelves = self._shelf, _shelves_of(self._shelf.team)
-        for shelf in shelves:
-            shelf.sweep()
-        excess = sum(len(shelf.factors) for shelf in shelves) + 1 - self._room
-        for shelf in shelves[:-1]:
-            names = list(shelf.factors)[: max(excess, 0)]
-            shelf.close(names)
+    def _evict(self) -> None:
+        """Make room for one more factor. The unwanted go first, and then other problems'."""
+        own, caches = self._cache, _caches_of(self._cache.team)
+        for cache in caches:
+            cache.free_unwanted()
+        excess = sum(len(cache.factors) for cache in caches) + 1 - self._capacity
+        for cache in caches[:-1]:
+            names = list(cache.factors)[: max(excess, 0)]
+            cache.close(names)
             excess -= len(names)
-        if self._frugal:
+        if self._low_memory:
             excess = len(own.factors)
         # The subdomains are visited in turn, so the oldest factor is the next one needed.
         own.close(list(own.factors)[: 1 - FEWEST_OPEN][::-1][: max(excess, 0)])
 
 
-def _shelves_of(team: MPI.Intracomm) -> list[_Shelf]:
-    return [shelf for shelf in _SHELVES if shelf.team == team]
+def _caches_of(team: MPI.Intracomm) -> list[_FactorCache]:
+    return [cache for cache in _CACHES if cache.team == team]

@@ -106,8 +106,8 @@ class Method(Protocol):
     """A bound together with the reduced spaces that it needs. All methods are collective."""
 
     @property
-    def scouts(self) -> int:
-        """So many requests of a long sweep go first, to enrich before the others are tried."""
+    def pilot_count(self) -> int:
+        """How many requests of a long sweep go first, as *pilots* that enrich the spaces."""
 
     @property
     def patience(self) -> int:
@@ -133,7 +133,7 @@ class Method(Protocol):
     def goal(self, tol: float) -> float:
         """The error to enrich to in this call. It is at most `tol`."""
 
-    def catch_up(self, attempt: Attempt) -> bool:
+    def schedule_training(self, attempt: Attempt) -> bool:
         """Have `prepare` do the training that was put off, if there is any, and say so."""
 
     def enrich(self, request: Request, attempt: Attempt, marked: Array, goal: float) -> None:
@@ -154,12 +154,12 @@ class Solver:
         # Since the last edit: each request's tolerance, and the count of steps when it last held.
         self._met: dict[Request, tuple[float, int]] = {}
         # Since the last edit: the requests whose residual has stopped falling below the floor.
-        self._spent: set[Request] = set()
+        self._stagnated: set[Request] = set()
 
     def begin(self, requests: Sequence[Request], tol: float) -> None:
         """Begin a call, by noticing the edits since the last one. Collective."""
         if self.method.update(requests, tol):
-            self._met, self._spent = {}, set()
+            self._met, self._stagnated = {}, set()
 
     def solve(
         self,
@@ -178,11 +178,11 @@ class Solver:
         """
         method = self.method
         answers: dict[int, Answer] = {}
-        for turn in _turns(len(requests), self._scouts(requests, tol)):
-            # A scout from before an enrichment is to be checked again, which is cheaper in a batch.
+        for batch in _passes(len(requests), self._pilot_count(requests, tol)):
+            # A pilot from before an enrichment is to be checked again, which is cheaper in a batch.
             stale = {request for request, (_, when) in self._met.items() if when < self._steps}
             answers = {k: a for k, a in answers.items() if a.steps or requests[k] not in stale}
-            while pending := {k: requests[k] for k in turn if k not in answers}:
+            while pending := {k: requests[k] for k in batch if k not in answers}:
                 method.prepare(training, next(iter(pending.values())))
                 if limits and not method.bounds_outputs:
                     raise no_output_bounds()
@@ -196,21 +196,21 @@ class Solver:
                 if len(good) < len(attempts):
                     # What the worst parameter gains serves the others too.
                     worst = max(excess, key=excess.__getitem__)
-                    if not method.catch_up(attempts[worst]):
+                    if not method.schedule_training(attempts[worst]):
                         request, before = requests[worst], self._steps
                         last = self._improve(request, attempts[worst], goal, tol)
                         last = self._improve_outputs(request, last, limits, tol)
                         answers |= self._answers({worst: last}, pending, self._steps - before, tol)
         self._met = dict(list(self._met.items())[-max(REMEMBERED, len(requests)) :])
-        self._uphold()
+        self._restore_tolerances()
         return [answers[k] for k in range(len(requests))]
 
     def solve_in_one_space(
         self, training: TrainingSets, requests: Sequence[Request], tol: float
     ) -> list[Answer]:
-        """Like `solve` for requests with the same weights, but all answers are in today's spaces.
+        """Like `solve` for requests with the same weights, but all answers are in the final spaces.
 
-        Later calls do not uphold them, since their loads may name outputs that are gone by then.
+        Later calls do not check them again, since their loads may name outputs that are gone.
         """
         before, known, self._met = self._steps, self._met, {}
         try:
@@ -233,8 +233,8 @@ class Solver:
             if attempt.accuracy.exhausted and attempt.accuracy.floor > goal:
                 # The floor is a worst case, so the field still gains as long as its residual falls.
                 if _has_stalled(history, PATIENCE_AT_FLOOR):
-                    self._spent.add(request)
-                if request in self._spent or history[-1] <= goal * attempt.accuracy.scale:
+                    self._stagnated.add(request)
+                if request in self._stagnated or history[-1] <= goal * attempt.accuracy.scale:
                     break
             fraction = options.marking or fraction_to_reach(aim, attempt.accuracy.error)
             method.enrich(request, attempt, doerfler(attempt.bound.squares, fraction), goal)
@@ -275,14 +275,14 @@ class Solver:
             attempt = self._improve(request, attempt, goal, goal / AIM)
         return attempt
 
-    def _scouts(self, requests: Sequence[Request], tol: float) -> int:
-        """None are needed where the spaces have served a long sweep around these requests."""
+    def _pilot_count(self, requests: Sequence[Request], tol: float) -> int:
+        """How many requests go first; none if an earlier long sweep has covered their range."""
         served = np.abs([request.weights for request, (met, _) in self._met.items() if met <= tol])
-        if not requests or len(served) <= 3 * self.method.scouts:
-            return self.method.scouts
+        if not requests or len(served) <= 3 * self.method.pilot_count:
+            return self.method.pilot_count
         wanted = np.abs([request.weights for request in requests])
         within = ((served.min(axis=0) <= wanted) & (wanted <= served.max(axis=0))).all()
-        return 0 if within else self.method.scouts
+        return 0 if within else self.method.pilot_count
 
     def _answers(
         self,
@@ -298,11 +298,11 @@ class Solver:
                 self._met[requests[k]] = min(known, (tol, self._steps), key=lambda m: (m[0], -m[1]))
         return self.method.answers(attempts, requests, steps)
 
-    def _uphold(self) -> None:
-        """Enrich until all that was met holds at once, so that asking again computes nothing.
+    def _restore_tolerances(self) -> None:
+        """Enrich until every request that has met its `tol` meets it in the present spaces.
 
         Enrichment for one parameter can raise the bound at another, since a smaller error may
-        have a larger bound.
+        have a larger bound. After this, asking for one of them again computes nothing.
         """
         for _ in range(self._context.options.max_enrichments):
             requests = dict(
@@ -331,11 +331,11 @@ def _worst_output(attempt: Attempt, limits: Mapping[int, float]) -> tuple[float,
     return max(ratios, default=(0.0, 0))
 
 
-def _turns(count: int, scouts: int) -> list[Sequence[int]]:
-    """The numbers of some requests spread over a long sweep, and then of all."""
-    if not 0 < 3 * scouts < count:
+def _passes(count: int, pilot_count: int) -> list[Sequence[int]]:
+    """The requests' numbers for each pass: pilots spread over a long sweep, and then all."""
+    if not 0 < 3 * pilot_count < count:
         return [range(count)]
-    return [np.linspace(0, count - 1, scouts).round().astype(int).tolist(), range(count)]
+    return [np.linspace(0, count - 1, pilot_count).round().astype(int).tolist(), range(count)]
 
 
 def _has_stalled(history: list[float], patience: int) -> bool:

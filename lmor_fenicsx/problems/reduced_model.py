@@ -120,17 +120,17 @@ class ReducedModel[Field]:
         Its rows are in DOLFINx's global order. With local meshes they are those of the subdomains'
         spaces, one subdomain after the other.
         """
-        return self._way_back[0]
+        return self._reconstruction[0]
 
     @property
     def lift(self) -> Array:
         """(unknowns,) the field whose coefficients are zero. The first use is collective."""
-        return self._way_back[1]
+        return self._reconstruction[1]
 
     @property
     def points(self) -> Array:
         """(unknowns, 3) where the rows of `basis` lie. The first use is collective."""
-        return self._way_back[2]
+        return self._reconstruction[2]
 
     def save(self, path: str | os.PathLike[str], *, basis: bool = True) -> None:
         """Write one file for `numpy.load`, from the first rank. Collective.
@@ -171,7 +171,7 @@ class ReducedModel[Field]:
         )
 
     @cached_property
-    def _way_back(self) -> tuple[Any, Array, Array]:
+    def _reconstruction(self) -> tuple[Any, Array, Array]:
         functions, points = self._projection.basis(self._numbering)
         return functions[:, : self.size], functions[:, self.size :].toarray()[:, 0], points
 

@@ -47,7 +47,7 @@ class Context:
         self.parking = Parking(options.memory, store.folder)
         self.tally = Tally()
         self.factorizer = Factorizer()
-        self.factors = KeptFactors(self.factorizer, frugal=options.memory is not None)
+        self.factors = KeptFactors(self.factorizer, low_memory=options.memory is not None)
         self._team: MPI.Intracomm = MPI.COMM_SELF
         self.clock = 0
         self.training_share = 0.3

@@ -18,7 +18,12 @@ from lmor_fenicsx.linalg.orthonormalization import extend_basis
 from lmor_fenicsx.linalg.tall import column_norms, energies, sparse_times
 from lmor_fenicsx.parameters import Weights, term_alone
 from lmor_fenicsx.runtime.records import digest, record
-from lmor_fenicsx.training.cell_greedy import LEAST_ACCURACY, create_snapshots, find_anchor, greedy
+from lmor_fenicsx.training.cell_greedy import (
+    LEAST_ACCURACY,
+    choose_base_parameter,
+    create_snapshots,
+    greedy,
+)
 
 EXACT = 1e-10
 """The tolerance of a cell space for a single parameter, which a few functions meet."""
@@ -78,9 +83,9 @@ class CellProblem:
     interior: Callable[[Weights], Interior]
 
     @property
-    def anchor(self) -> tuple[Weights, Weights]:
+    def base_parameter(self) -> tuple[Weights, Weights]:
         """The parameter at which the entities' vectors are extended."""
-        return self.training[find_anchor(self.local.scales, self.training)]
+        return self.training[choose_base_parameter(self.local.scales, self.training)]
 
 
 def create_cell_functions(
@@ -130,7 +135,7 @@ def create_cell_functions(
 def with_corrections(problem: CellProblem, space: CellFunctions, vectors: Array) -> CellFunctions:
     """The space with what is new in these columns on the interior."""
     local, n = problem.local, problem.local.outline.interior
-    product = local.matrix(problem.anchor[1])[:n, :n]
+    product = local.matrix(problem.base_parameter[1])[:n, :n]
     cells = extend_basis(_cell_part(space, n), vectors, product)[0][:, space.cells :]
     names = space.names[: space.traces]
     return _with_functions(local, space, names, [], space.functions[:, :0], cells)
@@ -145,28 +150,29 @@ def _search(
     def extension(weights: Weights) -> Array:
         return extend(local, local.matrix(weights), problem.interior(weights), boundary)
 
-    anchor, norm = problem.anchor
-    product, exact = local.matrix(norm), extension(anchor)
-    base = exact if anchor == norm or np.iscomplexobj(product) else _real(exact, boundary)
+    base_weights, norm = problem.base_parameter
+    product, exact = local.matrix(norm), extension(base_weights)
+    base = exact if base_weights == norm or np.iscomplexobj(product) else _real(exact, boundary)
     # Near a resonance of the cell, its mode would drown the functions that it is added to.
-    if anchor != norm and np.abs(base).max(initial=0.0) > 30 * np.abs(boundary).max(initial=0.0):
+    limit = 30 * np.abs(boundary).max(initial=0.0)
+    if base_weights != norm and np.abs(base).max(initial=0.0) > limit:
         base = extension(norm)
     if n == 0 or boundary.size + sources.size == 0:
         return base, known
     sets = []
     for weights, energy in problem.training:
-        own = exact if weights == anchor else extension(weights)
+        own = exact if weights == base_weights else extension(weights)
         particular = sources
         if sources.size:
             particular = solve_interior(local, problem.interior(weights), sources)
-        # At the anchor only the loads are missed, unless the space has other extensions.
+        # At the base parameter only the loads are missed, unless the space has other extensions.
         count = 0 if own is base else len(scales)
         matrix, shifts = local.matrix(energy), local.slack * local.scale(energy)
         gram = _extension_energies(matrix, shifts, own[:, :count], n if weights == energy else 0)
         inside = with_diagonal(matrix, shifts)[:n, :n]
         differences = own[:n, :count] - base[:n, :count]
         sets.append(create_snapshots(inside, gram, scales[:count], differences, particular))
-    tol = EXACT if len(sets) == 1 and anchor == norm else tol
+    tol = EXACT if len(sets) == 1 and base_weights == norm else tol
     return base, greedy(sets, product[:n, :n], known, tol)
 
 

@@ -122,7 +122,7 @@ def greedy(sets: list[Snapshots], product: Any, basis: Array, tol: float) -> Arr
     return basis
 
 
-def find_anchor(diagonals: Array, training: Sequence[tuple[Weights, Weights]]) -> int:
+def choose_base_parameter(diagonals: Array, training: Sequence[tuple[Weights, Weights]]) -> int:
     """The parameter at which interface functions are extended: the middle one, as a rule.
 
     For waves it is the lowest frequency. There the norm magnifies any curl of a near-gradient.

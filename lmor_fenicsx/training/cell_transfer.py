@@ -18,7 +18,7 @@ from lmor_fenicsx.linalg.dense import Array, adjoint, real_span
 from lmor_fenicsx.linalg.factorization import Factorizer
 from lmor_fenicsx.linalg.orthonormalization import extend_basis
 from lmor_fenicsx.parameters import Weights
-from lmor_fenicsx.training.cell_greedy import find_anchor
+from lmor_fenicsx.training.cell_greedy import choose_base_parameter
 from lmor_fenicsx.training.cells import base_extension, solve_cell
 from lmor_fenicsx.training.interface import Vectors, create_vectors, find_range
 
@@ -47,9 +47,9 @@ def train_cell(
     """
     outline = block.outline
     interior, boundary = outline.interior, np.eye(outline.shared + 1, outline.shared)
-    anchor = own_training[find_anchor(block.diagonals, own_training)]
-    solutions = solve_cell(block, anchor[0], boundary, factorizer)[0]
-    extension = base_extension(block, *anchor, boundary, solutions, factorizer)
+    base_parameter = own_training[choose_base_parameter(block.diagonals, own_training)]
+    solutions = solve_cell(block, base_parameter[0], boundary, factorizer)[0]
+    extension = base_extension(block, *base_parameter, boundary, solutions, factorizer)
     found: list[Array] = [np.zeros((interior, 0))]
     importance = [np.zeros(0)]
     for (weights, energy), (problem, norm) in zip(training, problems, strict=True):

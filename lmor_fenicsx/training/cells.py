@@ -17,7 +17,12 @@ from lmor_fenicsx.linalg.orthonormalization import extend_basis
 from lmor_fenicsx.linalg.tall import energies
 from lmor_fenicsx.parameters import Weights
 from lmor_fenicsx.runtime.records import digest, record
-from lmor_fenicsx.training.cell_greedy import LEAST_ACCURACY, create_snapshots, find_anchor, greedy
+from lmor_fenicsx.training.cell_greedy import (
+    LEAST_ACCURACY,
+    choose_base_parameter,
+    create_snapshots,
+    greedy,
+)
 
 
 @record
@@ -89,8 +94,8 @@ def create_cell_space(
     boundary = np.zeros((len(traces) + 1, r + 1), traces.dtype)
     boundary[:-1, :-1], boundary[-1, -1] = traces, 1.0
     solved = [solve_cell(block, weights, boundary, factorizer) for weights, _ in training]
-    anchor = find_anchor(block.diagonals, training)
-    (base, particular, _), (weights, norm) = solved[anchor], training[anchor]
+    base_index = choose_base_parameter(block.diagonals, training)
+    (base, particular, _), (weights, norm) = solved[base_index], training[base_index]
     product = block.matrix(norm)[:interior, :interior]
     if not exact:
         base = base_extension(block, weights, norm, boundary, base, factorizer)
@@ -131,7 +136,7 @@ def base_extension(
     solutions: Array,
     factorizer: Factorizer,
 ) -> Array:
-    """The extensions of boundary values, from their interior solutions at the anchor."""
+    """The extensions of boundary values, from their interior solutions at the base parameter."""
     if weights == norm:
         return solutions
     solutions = solutions if np.iscomplexobj(block.matrix(norm)) else solutions.real

@@ -62,7 +62,7 @@ class GmshMesher:
     @property
     def grid(self) -> Grid:
         """The subdomains. Counts divide the bounding box of the geometry at the first use."""
-        return self._frame[0]
+        return self._grid_and_rounding[0]
 
     def keys(self, labels: Sequence[int]) -> Mapping[int, str]:
         """For those of the subdomains that are not empty, a hash of their piece of the geometry."""
@@ -96,7 +96,7 @@ class GmshMesher:
         self._session.close()
 
     @cached_property
-    def _frame(self) -> tuple[Grid, Rounding]:
+    def _grid_and_rounding(self) -> tuple[Grid, Rounding]:
         with private_model(CAD_OPTIONS) as gmsh:
             build_model(gmsh.model, self.geometry, len(self._axes))
             box = bounding_box(gmsh.model, len(self._axes))
@@ -114,7 +114,7 @@ class GmshMesher:
 
     def _cut_model(self) -> CutModel:
         if self._cad is None:
-            grid, rounding = self._frame
+            grid, rounding = self._grid_and_rounding
             options = {**CAD_OPTIONS, "Mesh.MeshSizeMax": self.size}
             model = self._session.enter_context(private_model(options)).model
             build_model(model, self.geometry, len(grid.shape))

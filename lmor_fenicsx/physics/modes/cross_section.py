@@ -100,10 +100,10 @@ def cross_section(traces: Traces, port: ComputedWavePort) -> CrossSection | None
     )
     curl = matrix(traces.curl(u, v), tangential, tangential) if integrate.dim == 3 else 0 * electric
     mass = matrix(traces.normal(phi, psi), normal, normal)
-    lopsided = fem.form(
-        traces.magnetic(_lopsided(integrate, points), v) * ds, dtype=integrate.dtype
+    moment_form = fem.form(
+        traces.magnetic(_asymmetric_field(integrate, points), v) * ds, dtype=integrate.dtype
     )
-    moment = tangential.summed(fem.assemble_vector(lopsided).array.real)
+    moment = tangential.summed(fem.assemble_vector(moment_form).array.real)
     cells = np.reshape(entities, (-1, 2))[:, 0]
     index_square = _largest(integrate, traces.epsilon, cells) * _largest(
         integrate, traces.mu, cells
@@ -135,7 +135,7 @@ def _check_flat(points: Array, tag: int) -> None:
         )
 
 
-def _lopsided(integrate: Integrator, points: Array) -> Expr:
+def _asymmetric_field(integrate: Integrator, points: Array) -> Expr:
     """A smooth field along the positive axes, to which no symmetry makes a mode orthogonal."""
     lowest, highest = points.min(axis=0), points.max(axis=0)
     offset = ufl.SpatialCoordinate(integrate.mesh) - integrate.constant((lowest + highest) / 2)

@@ -53,7 +53,7 @@ FINEST_TRAINING = 1e-11
 class PatchMethod:
     """The thesis' method on the blocks of one source. See `Method` for what it does."""
 
-    scouts = 0
+    pilot_count = 0
     takes_duals = False
     _plan: TrainingPlan
 
@@ -104,13 +104,13 @@ class PatchMethod:
         """`tol` itself, since training leaves room for edits."""
         return tol
 
-    def catch_up(self, attempt: Attempt) -> bool:
+    def schedule_training(self, attempt: Attempt) -> bool:
         """Train the outdated interfaces of the patches in which nearly all of the bound arises."""
         if not self.trainer.outdated:
             return False
         marked = doerfler(attempt.bound.patches, 0.99)
         patches = compress(self.operators.topology.patches.values(), marked)
-        self.trainer.catch_up(entity for patch in patches for entity in patch.inner)
+        self.trainer.schedule_training(entity for patch in patches for entity in patch.inner)
         return True
 
     def enrich(self, request: Request, attempt: Attempt, marked: Array, goal: float) -> None:

@@ -46,7 +46,7 @@ class Trainer:
         if self._options.cell_training == "transfer":
             self._train_cells(plan, cell_tol)
 
-    def catch_up(self, entities: Iterable[Entity]) -> None:
+    def schedule_training(self, entities: Iterable[Entity]) -> None:
         """Have the next `train` take those of these that are outdated, or else all that are."""
         self._due = self.outdated.intersection(entities) or self.outdated
 

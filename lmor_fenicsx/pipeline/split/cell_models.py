@@ -174,7 +174,7 @@ class CellModels:
                 with located((label,)):
                     interior = subdomains.solvers.interior(subdomains.directed(label, near)[1])
                     vectors = solve_interior(local, interior, residual[:n])
-                    if not np.iscomplexobj(local.entries(problem.anchor[1])):
+                    if not np.iscomplexobj(local.entries(problem.base_parameter[1])):
                         vectors = real_span(vectors)
                         sizes = np.linalg.norm(vectors, axis=0)
                         vectors = vectors[:, sizes > 0.1 * sizes.max(initial=0.0)]

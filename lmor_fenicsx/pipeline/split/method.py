@@ -45,7 +45,7 @@ _BATCH = 48
 class SplitMethod:
     """Reduced spaces under the split bound, on one source. See `Method` for what it does."""
 
-    scouts = 6
+    pilot_count = 6
     takes_duals = True
     _plan: TrainingPlan
 
@@ -151,7 +151,7 @@ class SplitMethod:
         """Less than `tol` for new spaces."""
         return tol / HEADROOM if self.models.interfaces.is_new else tol
 
-    def catch_up(self, attempt: Attempt) -> bool:
+    def schedule_training(self, attempt: Attempt) -> bool:
         """No training is ever put off for an edit."""
         return False
 
