@@ -180,7 +180,7 @@ class DenseProblem(LocalProblem):
         return self._neumann.forward(np.vstack([zeros, functionals]))
 
     def couple(self, data: Array) -> Array:
-        """Subdomain by subdomain, since most of that block of `N` is zero."""
+        """The inner rows of `N` times outer values; by subdomain, since that block is sparse."""
         size = self.patch.inner_size
         result = np.zeros((size, data.shape[1]), np.result_type(self.dtype, data))
         for m in self._members:

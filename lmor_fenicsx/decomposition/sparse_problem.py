@@ -83,7 +83,7 @@ class SparseProblem(LocalProblem):
         return self._solve("neumann", slice(None), rhs)
 
     def outer_values(self, coordinates: Array) -> Array:
-        """By the Cholesky factor of the least energy that outer values can have."""
+        """`L⁻ᴴ coordinates`, where `L Lᴴ` is the least energy that outer values can have."""
         return backward(self._outer_factor, coordinates)
 
     def outer_coordinates(self, functionals: Array) -> Array:
@@ -104,7 +104,7 @@ class SparseProblem(LocalProblem):
 
     @cached_property
     def _outer_factor(self) -> Array:
-        """From a Schur complement, which the default training does without."""
+        """The Cholesky factor of `N` condensed onto the outer unknowns. Made only on demand."""
         if not self.patch.outer:
             return np.zeros((0, 0))
         schur, _ = self.factorizer.schur_complement(self.neumann, self.free.stop, hermitian=True)
@@ -121,7 +121,7 @@ class SparseProblem(LocalProblem):
         return result
 
     def dual_factor(self, functionals: Array) -> Array:
-        """By solves for an orthonormal basis of the functionals."""
+        """`R` with `‖R x‖² = (Z x)ᴴ K⁻¹ (Z x)`, by solves for an orthonormal basis of `Z`."""
         return dual_factor(
             lambda rhs: self.solve_dirichlet(self.padded(rhs))[self.inner],
             np.abs(self.matrix.diagonal()[self.inner]),

@@ -33,7 +33,7 @@ class PatchCondition:
 
 
 def skeleton_condition(problem: LocalProblem, scales: Mapping[int, Array]) -> PatchCondition:
-    """With the interiors eliminated and left out of `‖v‖_S`.
+    """A patch's condition number, with the interiors eliminated and left out of `‖v‖_S`.
 
     With them it could be larger, by up to a small multiple of their own condition number.
 
@@ -51,7 +51,7 @@ def skeleton_condition(problem: LocalProblem, scales: Mapping[int, Array]) -> Pa
 def whole_condition(
     patch: Patch, blocks: Mapping[int, Block], weights: Weights, factorizer: Factorizer
 ) -> PatchCondition:
-    """On the interiors and the skeleton, from a sparse factorization with no shift."""
+    """A patch's condition number with its interiors, from a sparse factorization with no shift."""
     with SparseProblem(patch, blocks, weights, factorizer, shifted=False) as problem:
         summed = np.zeros(problem.matrix.shape[0])
         for label, interior in problem.interiors.items():

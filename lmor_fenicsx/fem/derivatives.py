@@ -134,7 +134,7 @@ class Derivatives:
         return np.result_type(self._forms.dtype, state.solution, state.row, factors)
 
     def _same(self, candidates: Sequence[Any], data: Data) -> list[bool]:
-        """A rank without cells cannot tell by itself."""
+        """Which candidates share memory with `data` on any rank. One without cells cannot tell."""
         own = [np.may_share_memory(values_of(each), values_of(data)) for each in candidates]
         return [any(each) for each in zip(*self._forms.space.mesh.comm.allgather(own), strict=True)]
 

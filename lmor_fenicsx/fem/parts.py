@@ -41,7 +41,7 @@ class Assembled:
     sums: Any
 
     def assembled(self) -> "Assembled":
-        """Itself."""
+        """This part itself, since it is assembled already."""
         return self
 
 
@@ -104,7 +104,7 @@ class Parts:
     parts: Sequence[Part]
 
     def assembled(self) -> "Parts":
-        """The same as plain arrays, which can be sent or outlive the mesh."""
+        """These parts as plain arrays, which can be sent or outlive the mesh."""
         return Parts(self.terms, [part.assembled() for part in self.parts])
 
     def matrices(self, find: Callable[[Array], Array], size: int) -> Entries:

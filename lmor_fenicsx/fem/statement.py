@@ -44,7 +44,7 @@ class Claims:
     precedences: Array
 
     def __getitem__(self, at: Array) -> "Claims":
-        """Some of them."""
+        """The claims at these indices, or under this mask."""
         return Claims(self.names[at], self.points[at], self.precedences[at])
 
 

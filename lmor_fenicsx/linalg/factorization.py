@@ -117,7 +117,7 @@ class Factorizer:
     def _schur_by_mumps(
         self, matrix: Any, interior: int, hermitian: bool
     ) -> tuple[Array, bool] | None:
-        """By a partial factorization; None if that has replaced a pivot."""
+        """`schur_complement` by a partial factorization; None if MUMPS has replaced a pivot."""
         keep, is_complex = matrix.shape[0] - interior, np.iscomplexobj(matrix)
         if as_real := is_complex and not COMPLEX_BUILD:
             given, symmetric, sign = _real_form(matrix, hermitian)

@@ -78,7 +78,7 @@ class Fronts:
 
     @cached_property
     def handle(self) -> Any:
-        """The same for the kernels. It is valid while this record lives."""
+        """A C struct of these arrays, for the kernels. It is valid while this record lives."""
         kernels()
         wide = (pointer(each, "int64_t[]") for each in (self.starts, self.offsets))
         narrow = (pointer(each, "int[]") for each in (self.widths, self.rows))

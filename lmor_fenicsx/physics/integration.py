@@ -199,7 +199,7 @@ class Integrator:
         )
 
     def metadata(self, degree: int) -> dict[str, int]:
-        """A measure's, for this quadrature degree unless the user has chosen another."""
+        """A measure's metadata, for this quadrature degree unless the user has chosen another."""
         return {"quadrature_degree": degree if self._chosen is None else self._chosen}
 
     def _measure(self, kind: str, degree: int) -> ufl.Measure:

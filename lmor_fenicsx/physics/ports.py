@@ -44,7 +44,7 @@ class LumpedPort:
 
     @property
     def cutoff(self) -> float:
-        """It passes all frequencies."""
+        """The cutoff frequency, which is 0: a lumped port passes all frequencies."""
         return 0.0
 
 

@@ -58,7 +58,7 @@ class Rounding:
 
 
 def patch_rounding(condition: float) -> Rounding:
-    """That of the bound on patches, for this scaled condition number."""
+    """What round-off adds to the bound on patches, for this scaled condition number."""
     return Rounding(shift_factor(condition), round_off(1.0, condition))
 
 

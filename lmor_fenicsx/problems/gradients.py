@@ -43,7 +43,7 @@ def by_parameters(
     point: Parameters,
     names: Collection[str],
 ) -> dict[str, complex]:
-    """By the chain rule through the thetas of `a` and of `L`. Collective."""
+    """An output's derivatives by parameters, by the chain rule through the thetas. Collective."""
     context, found = pair.primal.method.subdomains.context, {}
     with context.call():
         by_weights = np.delete(sensitivities(pair), len(thetas[0]))  # that is the product's

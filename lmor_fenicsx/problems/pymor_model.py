@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def stationary_model(model: "ReducedModel[Any]", declared: "Declared") -> Any:
-    """Its operator and its right-hand side are linear combinations, with one part for each term."""
+    """A `StationaryModel` whose operator and right-hand side have one part for each term."""
     names = list(declared.parameters.ranges)
     of_a = [_coefficient(theta, names, "`a`") for theta in declared.thetas]
     of_L = [_coefficient(theta, names, "`L`") for theta in declared.load_thetas]

@@ -69,7 +69,7 @@ class Solution[Field]:
         return other
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        """Likewise. It builds its own field when it is asked for one."""
+        """A deep copy, which builds a field of its own when it is asked for one."""
         values = self.__reduce__()[1][:-1]
         return type(self)(*copy.deepcopy(values, memo), self._build)  # type: ignore[call-arg]
 

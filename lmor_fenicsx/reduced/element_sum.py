@@ -43,7 +43,7 @@ class Elements:
 
     @cached_property
     def handle(self) -> Any:
-        """The same for the kernels. It is valid while this object lives."""
+        """A C struct of the elements, for the kernels. It is valid while this object lives."""
         kernels()
         wide = self.layout.starts, self.addresses, self._strides
         pointers = [pointer(each, "int64_t[]") for each in wide]

@@ -170,7 +170,7 @@ def condense_loads(
 def exact_vectors(
     block: SkeletonBlock, loads: CondensedLoads, direction: Weights, condition: float
 ) -> ReducedVectors:
-    """The rest of the reduced model, whose lift is extended into the interior."""
+    """A subdomain's reduced model without its matrices. The lift is extended into the interior."""
     term, weight = leading_term(direction)
     rows = np.vstack([block.restriction @ loads.skeleton, loads.at_lift + loads.products[-1]])
     lift = np.zeros((len(rows), len(direction)), rows.dtype)

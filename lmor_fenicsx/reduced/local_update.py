@@ -24,7 +24,7 @@ LEAST_EIGENVALUE = 0.25
 
 
 class LocalUpdate:
-    """Vectors are (size, columns).
+    """Solves with a changed matrix by the factors of the earlier one. Vectors are (size, columns).
 
     Args:
         matrix: The new one.

@@ -32,7 +32,9 @@ class Resonance:
 def find_resonance(
     solve: Solve, energy: Any, product: Any, symmetric: bool
 ) -> tuple[Resonance, float]:
-    """Also returns the inf-sup constant in the product. Both constants are found from above.
+    """The most resonant modes of `A`, and its inf-sup constant in the product.
+
+    That constant, and the one in `E`, are approximated from above.
 
     Args:
         solve: With `A`.

@@ -55,7 +55,7 @@ class Rim:
         return Rim(*unknowns, *facets, self.claims, self.margin)
 
     def on_cuts(self, grid: Grid, label: int) -> "Rim":
-        """Likewise, but with only those facets that the other box must have too."""
+        """The part that touches another box, with only the facets that that box must have too."""
         part = self.towards(grid, label)
         cut = part.cut
         return replace(part, facets=part.facets[cut], centres=part.centres[cut], cut=cut[cut])

@@ -100,7 +100,7 @@ class Weighted:
         return scale @ _selection(support, self.size).T
 
     def extension(self, name: Any) -> Any:
-        """By zero."""
+        """The sparse `E_i`, which extends by zero."""
         return _selection(self._parts[name][0], self.size)
 
 

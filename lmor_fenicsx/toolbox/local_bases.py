@@ -299,7 +299,7 @@ def _largest_eigenvalue(matrix: Any, product: Any) -> float:
 
 
 def _is_hermitian(matrix: Any) -> bool:
-    """Entry by entry up to round-off, so that a high contrast hides nothing."""
+    """Whether `A = Aᴴ` up to round-off, entry by entry so that a high contrast hides nothing."""
     defect = abs(matrix - adjoint(matrix)).tocoo()
     scale = np.sqrt(np.abs(matrix.diagonal()))
     return bool((defect.data <= 1e-13 * scale[defect.row] * scale[defect.col]).all())

@@ -54,7 +54,7 @@ class Stability:
         self._factorize()
 
     def leading(self, count: int) -> "Stability":
-        """The same for the first `count` columns of the basis, with no new projection."""
+        """The constants on the first `count` columns of the basis, with no new projection."""
         if not (is_count(count, 0) and count <= self._terms[0].shape[0]):
             raise LmorError(f"`count` is {count!r}; pass at most the number of columns.")
         part = copy(self)
@@ -131,7 +131,7 @@ def _whitened(product: Any) -> Whitening:
 
 
 def _equal(left: Any, right: Any) -> bool:
-    """Entry by entry, so that a small term beside a high contrast counts too."""
+    """Whether two matrices agree entry by entry, each to round-off at its own scale."""
     root = np.sqrt(abs(left).max(axis=1).toarray().ravel())
     difference = (left - right).tocoo()
     scale = root[difference.row] * root[difference.col]
@@ -153,7 +153,7 @@ def _solvers(A: Any) -> Iterator[tuple[Solve, Solve]]:
 
 
 def _largest_eigenvalue(gram: BlockMap, like: Any, tol: float) -> float:
-    """For a semi-definite operator with the size and the type of the matrix `like`."""
+    """The largest eigenvalue of a semi-definite operator with the size and type of `like`."""
     start = gram(standard_normal(np.random.default_rng(0), like.shape[0], 1, like.dtype))
     if not start.any():
         return 0.0

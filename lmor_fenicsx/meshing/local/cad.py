@@ -175,7 +175,7 @@ class CutModel:
         )
 
     def region_key(self, tag: int) -> str:
-        """Likewise for one of its regions."""
+        """A hash of one region's shape, groups and cut faces."""
         sides = [
             digest(self.side_key(side), self.is_cut(side), self.names(self.dim - 1, side))
             for side in self.sides(tag)
@@ -193,7 +193,7 @@ class CutModel:
         return outer + inner
 
     def inner_sides(self, region: int) -> list[int]:
-        """Those within it."""
+        """The faces, or in 2D the curves, that lie within a region and do not bound it."""
         return self._sides[region][1]
 
     def is_cut(self, side: int) -> bool:

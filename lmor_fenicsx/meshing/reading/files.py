@@ -79,7 +79,7 @@ def _read_geo(path: Path, content: bytes, folder: Path) -> tuple[MeshArrays, lis
 
 
 def _ungrouped_cells(arrays: MeshArrays) -> list[str]:
-    """gmsh itself would leave such cells out of a file, and some scripts make holes that way."""
+    """A warning of cells in no group. gmsh would not save them, and scripts make holes that way."""
     grouped = [cells for group, cells in arrays.groups.items() if group.dim == arrays.dim]
     count = len(arrays.cells) - len(np.unique(np.concatenate(grouped))) if grouped else 0
     if count == 0:

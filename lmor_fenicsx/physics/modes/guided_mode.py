@@ -53,7 +53,7 @@ class GuidedMode:
 
 
 def wave_number(frequency: float) -> float:
-    """The vacuum's, in 1/m."""
+    """The vacuum's wave number in 1/m, for a frequency in hertz."""
     return 2 * math.pi * frequency / c
 
 

@@ -75,7 +75,7 @@ class PatchConstants:
         return self._stage.summaries[name].values[position]
 
     def content_hashes(self, entity: Entity) -> list[str]:
-        """Those of the vectors that the proofs add to an interface's space."""
+        """The hashes of the vectors that the proofs add to an interface's space."""
         return [self._stage.summaries[name].content_hashes[entity] for name in self._adding(entity)]
 
     def fetch(self, entities: Iterable[Entity]) -> dict[Entity, list[Vectors]]:

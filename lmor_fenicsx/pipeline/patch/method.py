@@ -101,7 +101,7 @@ class PatchMethod:
             self.spaces.rebuild(plan, self._training_tol)
 
     def goal(self, tol: float) -> float:
-        """`tol` itself, since training leaves room for edits."""
+        """The error to enrich to. It is `tol` itself, since training leaves room for edits."""
         return tol
 
     def schedule_training(self, attempt: Attempt) -> bool:
@@ -219,7 +219,7 @@ class PatchMethod:
     def answers(
         self, attempts: Mapping[int, Attempt], requests: Mapping[int, Request], steps: int
     ) -> dict[int, Answer]:
-        """The indicators are those of the patches, and of the `(subdomain,)` interiors."""
+        """Package the attempts, with an indicator for each patch and each interior `(label,)`."""
         if not attempts:
             return {}
         self._may_clean = False

@@ -30,7 +30,7 @@ class RequiredVectors(Protocol):
     """The vectors that a bound needs in the interfaces' spaces, beyond the trained ones."""
 
     def content_hashes(self, entity: Entity) -> list[str]:
-        """Those of an interface's sets of vectors."""
+        """A hash of each set of vectors that an interface's space must hold."""
 
     def fetch(self, entities: Iterable[Entity]) -> Mapping[Entity, list[Vectors]]:
         """The sets of vectors of these entities, in the same order. Collective."""

@@ -186,12 +186,12 @@ def _distinct(weights: tuple[Weights, ...], terms: tuple[bool, ...]) -> Mapping[
 
 
 def single(label: int) -> tuple[int]:
-    """The subdomains of an item that is a subdomain."""
+    """A stage's `subdomains` function for items that are labels: it gives `(label,)`."""
     return (label,)
 
 
 def first(item: tuple[int, Any]) -> tuple[int]:
-    """The subdomains of an item that is a subdomain with something more."""
+    """A stage's `subdomains` function for items `(label, ...)`: it gives `(label,)`."""
     return (item[0],)
 
 

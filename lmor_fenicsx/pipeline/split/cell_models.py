@@ -42,7 +42,7 @@ class CellModel:
 
 
 class CellModels:
-    """All is collective.
+    """The reduced models of the subdomains that have a cell space. All methods are collective.
 
     Attributes:
         functions: By subdomain. The summary is a hash of them, and their tolerance. They depend on
@@ -191,7 +191,7 @@ class CellModels:
         )
 
     def _interior(self, item: Directed) -> Interior:
-        """Not every training parameter's norm is a reference, whose factor is kept."""
+        """The solves in an interior: by the kept factor of a reference, and otherwise by PETSc."""
         solvers = self._subdomains.solvers
         return (
             solvers.interior(item)

@@ -101,7 +101,10 @@ def _weighted_for_waves(shares: Shares, dual: float, threshold: float) -> Shares
 
 
 def _candidates(parts: list[Array]) -> Array:
-    """A face takes each side's correction. A thin edge would soon be full, and takes their sum."""
+    """The vectors that an entity is offered, given the corrections of its subdomains.
+
+    A face takes each side's correction. A thin edge would soon be full, and takes their sum.
+    """
     return np.hstack(parts) if len(parts) <= 2 else sum(parts[1:], parts[0])
 
 

@@ -69,12 +69,12 @@ class ExactModel:
 
 
 class ExactModels:
-    """All is collective.
+    """The Schur complements on the bases, and the models of exact interiors. All is collective.
 
     Attributes:
         blocks: For all subdomains, by the direction of each reference.
         loads: For those whose interior is solved exactly.
-        models: For the same.
+        models: The reduced models of the subdomains whose interior is solved exactly.
     """
 
     def __init__(self, subdomains: Subdomains, interfaces: Interfaces) -> None:

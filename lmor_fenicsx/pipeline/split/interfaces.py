@@ -200,7 +200,7 @@ class Interfaces:
         return self._subdomains.topology.sizes | counts
 
     def content_hashes(self, label: int) -> list[str]:
-        """Those of the bases of a subdomain's entities. Not collective."""
+        """The hashes of the bases of a subdomain's entities. Not collective."""
         summaries, entities = self.bases.summaries, self._subdomains.outlines[label].entities
         return [summaries[entity].content_hash for entity in entities if entity in summaries]
 

@@ -139,7 +139,7 @@ class Judge:
         reference: Weights,
         condition: Condition,
     ) -> tuple[Rounding, float]:
-        """Also returns the `gain` of `split_bound`."""
+        """What round-off adds to the bound of this solution, and the `gain` of `split_bound`."""
         pairs = zip(plan.norm.of(request.weights), reference, self._terms.any(axis=0), strict=True)
         ratios = [(w / r).real for w, r, present in pairs if present and r] or [1.0]
         kappa = condition.value * max(ratios) / min(ratios)

@@ -85,7 +85,7 @@ class SplitMethod:
         self._with_training(self._prepare, training, request)
 
     def is_energy(self, training: TrainingSets, request: Request) -> bool:
-        """False if `prepare` will find the operator to be none. The factors are kept for that."""
+        """False if `prepare` will find that the operator is no energy. It reuses these factors."""
 
         def holds(training: TrainingSets, request: Request, _: bool) -> bool:
             return self._planner.plan(
@@ -148,11 +148,11 @@ class SplitMethod:
         return attempts
 
     def goal(self, tol: float) -> float:
-        """Less than `tol` for new spaces."""
+        """The error to enrich to: `tol / HEADROOM` for new spaces, and otherwise `tol`."""
         return tol / HEADROOM if self.models.interfaces.is_new else tol
 
     def schedule_training(self, attempt: Attempt) -> bool:
-        """No training is ever put off for an edit."""
+        """Schedule nothing: this method never puts off the training after an edit."""
         return False
 
     def enrich(self, request: Request, attempt: Attempt, marked: Array, goal: float) -> None:
@@ -186,7 +186,7 @@ class SplitMethod:
     def answers(
         self, attempts: Mapping[int, Attempt], requests: Mapping[int, Request], steps: int
     ) -> dict[int, Answer]:
-        """The indicators are those of the `(subdomain,)`s."""
+        """Package the attempts, with an indicator for each subdomain, named `(label,)`."""
         if not attempts:
             return {}
         context, models = self._context, self.models
@@ -281,7 +281,11 @@ class SplitMethod:
     def _residuals(
         self, balancing: Balancing, cases: list[Case], may_recall: bool
     ) -> tuple[Shares | None, Residuals]:
-        """A gradient that follows a solve finds both its residuals measured, but no shares."""
+        """The shares of the cases' residuals, and their norms.
+
+        With `may_recall`, norms that were measured last are reused, and the shares are then None.
+        That serves a gradient that follows a solve.
+        """
         state = self.models.system, balancing.reference, self.subdomains.inputs
         if may_recall:
             known = self._measured and self._measured.recall(state, cases)

@@ -49,8 +49,9 @@ def made_for(
 
 
 class Projection:
-    """It stays valid after edits. Creation is collective, within a call, and so are the methods.
+    """All terms, loads and outputs projected onto the reduced functions, as they are now.
 
+    It stays valid after edits. Creation is collective, within a call, and so are the methods.
     The functions are the reduced system's, then the exact interiors' responses to the terms of
     `L`, and last the lift.
 

@@ -80,7 +80,7 @@ def _from_local_spaces(pair: Pair) -> Array | float:
 
 
 def _reduced_model(pair: Pair, label: int) -> tuple[ReducedVectors, Terms] | None:
-    """A subdomain's, if it holds `z` and keeps the terms apart."""
+    """A subdomain's reduced model; None unless it holds `z` and keeps the terms apart."""
     method = pair.primal.method
     subdomains, models = method.subdomains, method.models
     if pair.dual.method is not method:

@@ -154,7 +154,7 @@ class Subdomains:
         return changed
 
     def content_hash(self, label: int) -> str:
-        """That of a subdomain's matrices. Not collective."""
+        """The hash of a subdomain's assembled matrices. Not collective."""
         return self._contents[label]
 
     def terms(self, subdomains: tuple[int, ...]) -> tuple[bool, ...]:
@@ -316,7 +316,7 @@ class Subdomains:
 
 
 def first(item: tuple[int, Any]) -> tuple[int]:
-    """The subdomains of an item that is a subdomain with something more."""
+    """A stage's `subdomains` function for items `(label, ...)`: it gives `(label,)`."""
     return (item[0],)
 
 

@@ -26,7 +26,7 @@ class TransposedSource:
         self._subdomains, self.owners = subdomains, subdomains.source.owners
 
     def hashes(self) -> dict[int, InputHashes]:
-        """Made from the hashes of the problem's matrices and outputs."""
+        """Hashes of the dual problem's inputs: those of the problem's matrices and outputs."""
         own, outputs = self._subdomains.content_hash, self._subdomains.outputs.summaries
         return {
             d: InputHashes(
@@ -39,7 +39,7 @@ class TransposedSource:
         }
 
     def matrices(self, labels: list[int]) -> Callable[[int], LocalMatrices]:
-        """The transposes."""
+        """A function that gives a subdomain's matrices, transposed."""
         return lambda label: _transposed(self._subdomains.matrices.results[label])
 
     def loads(self, labels: list[int]) -> Callable[[int], LocalLoads]:
@@ -58,7 +58,7 @@ class TransposedSource:
         return none.__getitem__
 
     def ordered_field_builder(self) -> Any:
-        """The problem's."""
+        """The problem's own field builder, since the unknowns are the same."""
         return self._subdomains.source.ordered_field_builder()
 
 
