@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
@@ -15,9 +15,13 @@ from lmor_fenicsx.checks import MOST_FREQUENCIES, is_positive, listed
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.physics.equation import Equation
+from lmor_fenicsx.physics.mixed_mode import read_pairs, to_mixed_mode
 from lmor_fenicsx.physics.ports import LumpedPort, port_output
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.files import writing
+
+if TYPE_CHECKING:
+    import skrf
 
 _PAIRS_PER_LINE = 4
 
@@ -40,6 +44,36 @@ class Scattering:
     solutions: Sequence[Sequence[Any]] = field(repr=False)
     _comm: MPI.Comm = field(repr=False)
     names: Sequence[str] = ()
+
+    def network(self) -> "skrf.Network":
+        """A copy as a network of scikit-rf, with the ports' references and names."""
+        try:
+            import skrf
+        except ImportError as error:
+            raise LmorError("A network needs scikit-rf: pip install scikit-rf") from error
+        frequency = skrf.Frequency.from_f(self.frequencies, unit="Hz")
+        # In full, as scikit-rf takes n references at n frequencies for one at each frequency.
+        references = np.tile(self.references, (len(self.frequencies), 1))
+        network = skrf.Network(frequency=frequency, s=self.s.copy(), z0=references)
+        network.port_names = list(self.names) or None
+        return network
+
+    def mixed_mode(self, pairs: Sequence[Sequence[int | str]]) -> "Scattering":
+        """The S-parameters between the modes of differential pairs. They have no `solutions`.
+
+        The new ports are the pairs' differential modes, then their common modes, then the ports
+        that are in no pair. Two ports of 50 ohms give modes of 100 and 25 ohms. Unequal ones give
+        their sum and a quarter of it.
+
+        Args:
+            pairs: Each has its positive and its negative port, by name or by number from 1.
+        """
+        names = list(self.names) or [str(k + 1) for k in range(len(self.references))]
+        indices = read_pairs(pairs, names)
+        s, references = to_mixed_mode(self.s, self.references, indices)
+        modes = [f"{mode}({names[p]}, {names[n]})" for mode in "dc" for p, n in indices]
+        others = [name for k, name in enumerate(names) if not any(k in pair for pair in indices)]
+        return Scattering(self.frequencies, s, references, (), self._comm, (*modes, *others))
 
     def write_touchstone(self, path: str | os.PathLike[str]) -> None:
         """Write a file in version 1, or in version 2 if the references differ. Collective.
