@@ -14,7 +14,7 @@ import shapely
 import skrf
 from matplotlib.image import imread
 
-from kicad_files import DEMO_BOARD
+from kicad_files import DEMO_BOARD, board_text
 from lmor_fenicsx import LmorError
 from lmor_fenicsx.__main__ import main
 from lmor_fenicsx.boards import BoardHeat
@@ -188,6 +188,22 @@ def test_an_interrupted_write_leaves_the_old_file_and_no_other(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         save_together(path, write)
     assert list(tmp_path.iterdir()) == [path] and path.read_text() == "whole"
+
+
+@pytest.mark.parametrize(
+    ("options", "mask"),
+    [
+        ("--stackup 35um 1 35um", "10 µm, permittivity 3.3, loss tangent 0"),
+        ("--stackup 35um 1 35um --mask 1mil:4", "25.4 µm, permittivity 4, loss tangent 0"),
+        ("--mask 0", "none"),
+    ],
+)
+def test_only_its_own_flag_changes_the_mask(options, mask, tmp_path, capsys):
+    (board := tmp_path / "b.kicad_pcb").write_text(
+        board_text(layers="(0 F.Cu signal) (31 B.Cu signal)")
+    )
+    assert main(["pcb", "info", *options.split(), str(board)]) == 0
+    assert f"Solder mask: {mask} on both sides" in capsys.readouterr().out
 
 
 def test_a_sweep_takes_units_any_letter_case_and_a_file(tmp_path):

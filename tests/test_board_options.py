@@ -52,6 +52,18 @@ def settings(command, *words):
         ("sweep --band 500 MHz 3e9", [5e8, 3e9]),
         ("sweep --resistance 75Ω", 75),
         ("sweep --resistance 75 Ohms", 75),
+        ("sweep --resistance 50 1kohm", [50, 1000]),
+        (
+            "sweep --ports U1.GND@2 F.Cu@1in,-30mm B.Cu@1, 2",
+            ["U1.GND@2", "F.Cu@25.4,-30", "B.Cu@1,2"],
+        ),
+        (
+            "sweep --reference 1=-5V J1.1=a=b@c --reference 2=B.Cu",
+            {"1": "-5V", "J1.1": "a=b@c", "2": "B.Cu"},
+        ),
+        ("sweep --pair 1 2 --pair J1.1 F.Cu@1cm,0", [["1", "2"], ["J1.1", "F.Cu@10,0"]]),
+        ("sweep --mask 20 um", [0.02, 3.3, 0]),
+        ("sweep --mask 0.02:3.8:2%", [0.02, 3.8, 0.02]),
         ("info --stackup 35um 0.8mm:4.4:2% 2oz", [[0.035], [0.8, 4.4, 0.02], [0.07]]),
         ("info --store-limit 2GB", 2e9),
         ("sweep --store-limit 1.5 MiB", 1.5 * 2**20),
@@ -85,6 +97,23 @@ def test_units(line, value):
         ("heat --subdomains 2 1.5", "whole number"),
         ("sweep --band 500mHz 1GHz", "mHz is not MHz"),
         ("sweep --resistance 4k7", "not a resistance"),
+        ("sweep --ports F.Cu@100,8,95,9", "not a point"),
+        ("sweep --ports F.Cu@100", "not a point"),
+        ("sweep --ports F.Cu@100,200mil", "give each a unit"),
+        ("sweep --reference GND", "not like J1.1=GND"),
+        ("sweep --reference 1=", "names nothing"),
+        ("sweep --mask 20", "20 mm is unlikely"),
+        ("sweep --part R1=1m", "milli or mega"),
+        ("sweep --part R1=10n", "no value for resistors"),
+        ("sweep --part R1=4,7k", "decimal point"),
+        ("sweep --part R1=-1", "at least 0"),
+        ("sweep --part R1=DNP", "no part's value"),
+        ("sweep --part C1=100", "give the unit"),
+        ("sweep --part C1=1MF", "no value for capacitors"),
+        ("sweep --part C1=100f", "femtofarads or farads"),
+        ("sweep --part C1=0", "a short or a gap"),
+        ("sweep --part L1=4R7", "decimal point or ohms"),
+        ("sweep --part CN1=10p", "what kind of part"),
         ("info --stackup 35 800 35 um", "give each a unit"),
         ("info --stackup 0.035 0.8:4.4mm 0.035", "not a number"),
     ],
@@ -93,6 +122,38 @@ def test_what_could_be_misread_is_refused(line, message, capsys):
     with pytest.raises(SystemExit, match="2"):
         settings(*line.split())
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("kind", "values"),
+    [
+        ("resistors", {"R1=0": 0, "C1=0R": 0, "L1=0": 0, "r2=4k7": 4700, "R3=4R7": 4.7}),
+        ("resistors", {"R$1=1M": 1e6, "R2=10K": 1e4, "FB1=50mΩ": 0.05, "R4=2.2 kOhms": 2200}),
+        ("capacitors", {"C1=100n": 1e-7, "C2=10p": 1e-11, "R1=1uF": 1e-6, "C4=4µ7": 4.7e-6}),
+        ("capacitors", {"C1=100 NF": 1e-7, "D1=300fF": 3e-13, "C3=1e-9": 1e-9}),
+        ("inductors", {"L1=2.2nH": 2.2e-9, "L2=2n2": 2.2e-9, "FB1=1uh": 1e-6}),
+    ],
+)
+def test_the_values_of_parts(kind, values):
+    parts = settings("sweep", "--part", *values).part
+    assert parts == {typed.partition("=")[0]: (kind, value) for typed, value in values.items()}
+
+
+@pytest.mark.parametrize(
+    ("line", "resistance"),
+    [
+        ("--resistance 75 {}", 75),
+        ("--resistance=75 {} --points 3", 75),
+        ("--resistance 75 ohm {}", 75),
+        ("--resistance 1 --resistance 50 75 {}", [50, 75]),
+        ("--resistance 50 75 --points 3 {}", [50, 75]),
+        ("--resistance 75 -- {}", 75),
+    ],
+)
+@pytest.mark.parametrize("board", ["b.kicad_pcb", "4layer.kicad_pcb", "board"])
+def test_the_board_may_follow_the_resistances(line, resistance, board):
+    found = CommandParser(command="sweep").parse_args(line.format(board).split())
+    assert (found.board, found.given["resistance"]) == (Path(board), resistance)
 
 
 MODEL = "pitch=1 region=1,2,3,4 net=A subdomains=2,3 tol=0.5 store=s"
@@ -173,6 +234,24 @@ def test_a_file_of_options(file, encoding):
     sweep, info = (settings(command, "--options", file) for command in ("sweep", "info"))
     assert (sweep.pitch, sweep.band, sweep.ports) == (0.5, [5e8, 3e9], ["J1.1", "J2.1"])
     assert (info.output, info.store_limit) == (file.parent / "results", 2e9)
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        'ports = ["J1.1", "F.Cu@1cm, 2mm"]\nresistance = [50, "75R"]\npair = [[1, 2], ["J1.1", 4]]',
+        'ports = "J1.1 F.Cu@10, 2"\nresistance = "50 75"\npair = "1 2 J1.1 4"',
+    ],
+)
+def test_the_keys_of_a_sweep(file, lines):
+    tables = '[part]\nR4 = 0\nC1 = "100 nF"\n[reference]\nJ1.1 = "GND A"\n2 = "B.Cu"'
+    file.write_text(f"{lines}\nmask = 0\n{tables}")
+    sweep = settings("sweep", "--part r4=1k --options", file)
+    assert (sweep.ports, sweep.resistance) == (["J1.1", "F.Cu@10,2"], [50, 75])
+    assert sweep.pair == [["1", "2"], ["J1.1", "4"]] and sweep.mask[0] == 0
+    assert sweep.part == {"C1": ("capacitors", 1e-7), "r4": ("resistors", 1000)}
+    assert sweep.reference == {"J1.1": "GND A", "2": "B.Cu"}
+    assert (sweep.pitch, sweep.thickest) == (None, None)
 
 
 def test_the_command_line_wins(file):

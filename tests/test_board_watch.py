@@ -9,16 +9,17 @@ import sys
 import threading
 import warnings
 from contextlib import contextmanager
+from dataclasses import replace
 
 import pytest
 
 from conftest import ENVIRONMENT, ROOT, _end
-from kicad_files import board_text, footprint, segment
+from kicad_files import DEMO_BOARD, board_text, footprint, segment
 from lmor_fenicsx import LmorError
 from lmor_fenicsx.boards.cli.changes import describe_changes
 from lmor_fenicsx.boards.cli.notices import Notices
 from lmor_fenicsx.boards.cli.watch import Saves, watch
-from lmor_fenicsx.pcb import read_board
+from lmor_fenicsx.pcb import Layer, read_board
 
 PAD = '(pad "1" smd rect (at 0 0) (size 2 2) (layers "F.Cu") (net 1))'
 VIA = '(via (at {} 2) (size 0.8) (drill 0.4) (layers "F.Cu" "B.Cu") (net 2))'
@@ -63,6 +64,14 @@ def test_what_changed(new, lines, tmp_path):
         (tmp_path / "b.kicad_pcb").write_text(text)
         boards.append(read_board(tmp_path / "b.kicad_pcb"))
     assert describe_changes(*boards) == lines
+
+
+def test_a_changed_mask_is_a_change():
+    board = read_board(DEMO_BOARD)
+    masks = Layer("F.Mask", 0.02, 3.8, 0.01), None
+    coated = replace(board, stackup=replace(board.stackup, masks=masks))
+    line = "solder mask changed: top 20 µm, permittivity 3.8, loss tangent 0.01; bottom none"
+    assert describe_changes(board, coated) == [line]
 
 
 def test_a_warning_is_shown_again_only_after_it_was_gone():

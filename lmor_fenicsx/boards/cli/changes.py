@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from lmor_fenicsx.pcb.kicad.board import Board, Footprint, Hole
+from lmor_fenicsx.pcb.kicad.stackup import Layer, Stackup
 
 _MOST = 8
 """So many names are listed, and the others are counted."""
@@ -24,6 +25,8 @@ def describe_changes(old: Board, new: Board) -> list[str]:
     if old.stackup.layers != new.stackup.layers:
         count, thickness = len(new.copper_layers), new.stackup.thickness
         lines.append(f"stack-up changed: {count} copper layers, {thickness:.4g} mm")
+    if old.stackup.masks != new.stackup.masks:
+        lines.append(f"solder mask changed: {describe_masks(new.stackup)}")
     return [
         *lines,
         *_copper(old, new),
@@ -31,6 +34,20 @@ def describe_changes(old: Board, new: Board) -> list[str]:
         *_holes("vias", old.vias, new.vias),
         *_holes("holes of parts", old.pad_holes, new.pad_holes),
     ]
+
+
+def describe_masks(stackup: Stackup) -> str:
+    """The solder mask of both sides."""
+    top, bottom = (
+        "none" if mask is None else f"{1000 * mask.thickness:g} µm, {describe_material(mask)}"
+        for mask in stackup.masks
+    )
+    return f"{top} on both sides" if top == bottom else f"top {top}; bottom {bottom}"
+
+
+def describe_material(layer: Layer) -> str:
+    """The constants of a laminate or a mask."""
+    return f"permittivity {layer.permittivity:g}, loss tangent {layer.loss_tangent:g}"
 
 
 def listing(names: Sequence[str]) -> str:

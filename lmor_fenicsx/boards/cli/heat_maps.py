@@ -1,13 +1,12 @@
 """A picture of the temperature on each copper layer, seen from the top."""
 
-import io
-import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import shapely
 
+from lmor_fenicsx.boards.cli.files import as_png
 from lmor_fenicsx.boards.cli.labels import Box, Label, place_labels
 from lmor_fenicsx.boards.temperatures import HeatMaps, Temperatures
 from lmor_fenicsx.linalg.dense import Array
@@ -50,7 +49,7 @@ def draw_maps(solved: Temperatures, maps: HeatMaps) -> Iterator[tuple[str, bytes
         if layer == solved.hottest.layer:
             warmest = solved.hottest.temperature
         axes.set_title(f"{title}, up to {warmest:z.1f} °C", loc="left", pad=24, y=1, **AS_TEXT)
-        yield layer, _png(axes)
+        yield layer, as_png(cast("Figure", axes.figure), _DPI)
         for artist in set(axes.get_children()) - shared:
             artist.remove()
 
@@ -155,12 +154,3 @@ def _outlined(width: float, colour: str) -> list[Any]:
     from matplotlib.patheffects import withStroke
 
     return [withStroke(linewidth=width, foreground=colour)]
-
-
-def _png(axes: "Axes") -> bytes:
-    file, figure = io.BytesIO(), cast("Figure", axes.figure)
-    with warnings.catch_warnings():
-        # The tables have the name whole; a letter that the font lacks is a box in the picture.
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(file, format="png", dpi=_DPI, pil_kwargs={"compress_level": 3})
-    return file.getvalue()

@@ -20,8 +20,7 @@ from lmor_fenicsx.boards.cli.page import (
 def as_html(result: HeatResult, maps: Mapping[str, bytes], *, live: bool) -> bytes:
     """The report, with a PNG for each layer. A live one reloads itself."""
     title = f"Temperatures of {result.settings.board.name}"
-    status = f"Solved at {result.time[:19].replace('T', ' ')}."
-    return page(title, status, _blocks(result, maps), live=live)
+    return page(title, result.status, _blocks(result, maps), live=live)
 
 
 def _blocks(result: HeatResult, maps: Mapping[str, bytes]) -> Iterator[Html]:
@@ -36,7 +35,7 @@ def _blocks(result: HeatResult, maps: Mapping[str, bytes]) -> Iterator[Html]:
     yield section(
         "Heat maps",
         paragraph("Every layer is seen from the top, and all have the same colour scale."),
-        figures((f"The temperature on {layer}", png) for layer, png in maps.items()),
+        figures([(f"The temperature on {name}", png) for name, png in maps.items()], layers=True),
     )
     yield beside(
         section("Conditions", table(["setting", "value"], _conditions(result), texts=2)),
@@ -82,16 +81,11 @@ def _conditions(result: HeatResult) -> Iterator[tuple[str, str]]:
         ("held", "Held:", "°C"),
     ]:
         yield from ((f"{words} {name}", f"{value:g} {unit}") for name, value in given[key].items())
-    stackup = result.temperatures.board.stackup
-    layers = f"{len(stackup.copper_layers)} copper layers, {stackup.thickness:.4g} mm"
-    yield f"Stack-up ({stackup.origin})", layers
+    yield result.describe_stackup()
     yield "Laminate", f"{settings.laminate:g} W/(m K)"
     yield "Plating", f"{1000 * settings.plating:g} µm"
     yield "Pitch", f"{result.temperatures.pitch:g} mm, {result.temperatures.unknowns:,} unknowns"
-    if settings.region:
-        yield "Region", "from {:g}, {:g} to {:g}, {:g} mm".format(*settings.region)
-    if settings.net:
-        yield "Nets kept", ", ".join(settings.net)
+    yield from result.describe_crop()
 
 
 def _balance(result: HeatResult) -> Html:

@@ -1,37 +1,28 @@
 """A solved board with all that the user is told about it, and the same as JSON."""
 
-import json
-import math
 from argparse import Namespace
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from lmor_fenicsx.boards.cli.flags import FACES
+from lmor_fenicsx.boards.cli.result import Result
 from lmor_fenicsx.boards.temperatures import PITCH_TOLERANCE, PitchCheck, Temperatures
 
 
 @dataclass(frozen=True)
-class HeatResult:
+class HeatResult(Result):
     """What the table, the JSON file and the report show.
 
     Attributes:
         temperatures: The solution.
-        settings: The options with which it was computed.
-        time: When, in ISO 8601.
-        warnings: Those that hold for it.
+        moved: By reference, how much the mean temperature has risen since the result before, in K.
         check: The comparison with half the pitch, if it was made.
-        changes: What differs from the result before, in words.
-        moved: By reference, how much the mean temperature has risen since then, in K.
     """
 
     temperatures: Temperatures
-    settings: Namespace
-    time: str
-    warnings: Sequence[str] = ()
+    moved: Mapping[str, float]
     check: PitchCheck | None = None
-    changes: Sequence[str] = ()
-    moved: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def others(self) -> list[str]:
@@ -56,9 +47,6 @@ def as_json(result: HeatResult) -> bytes:
     solved, settings, given = result.temperatures, result.settings, conditions_of(result.settings)
     hottest, balance = solved.hottest, solved.balance
     content = {
-        "version": 1,
-        "board": str(settings.board),
-        "time": result.time,
         "conditions": {
             "ambient_C": solved.ambient,
             "cooling_W_per_m2K": {face: given[face] for face in FACES},
@@ -89,10 +77,8 @@ def as_json(result: HeatResult) -> bytes:
         "error": solved.error,
         "certified": bool(solved.certified),
         "check": result.check and _check(result.check),
-        "changes": result.changes,
-        "warnings": result.warnings,
     }
-    return json.dumps(_plain(content), indent=2, allow_nan=False).encode() + b"\n"
+    return result.json(content)
 
 
 def _part(result: HeatResult, reference: str) -> dict[str, Any]:
@@ -116,10 +102,3 @@ def _check(check: PitchCheck) -> dict[str, Any]:
         "rises_K": dict(check.rises),
         "changes": dict(check.changes),
     }
-
-
-def _plain(value: Any) -> Any:
-    """With null for a number that is not finite, which JSON does not have."""
-    if isinstance(value, dict):
-        return {key: _plain(each) for key, each in value.items()}
-    return None if isinstance(value, float) and not math.isfinite(value) else value

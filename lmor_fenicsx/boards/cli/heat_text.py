@@ -1,7 +1,6 @@
 """A board's temperatures in words: the terminal's table, and the sentences of the report."""
 
-from collections.abc import Sequence
-
+from lmor_fenicsx.boards.cli.columns import aligned
 from lmor_fenicsx.boards.cli.heat_result import HeatResult
 from lmor_fenicsx.boards.temperatures import (
     PITCH_TOLERANCE,
@@ -17,7 +16,7 @@ def summary(result: HeatResult) -> list[str]:
     """The lines that are printed for a result."""
     solved = result.temperatures
     shown = [*solved.named, *(result.others if result.settings.all_parts else ())]
-    lines = _aligned([_row(result, reference) for reference in shown])
+    lines = aligned([_row(result, reference) for reference in shown])
     if rest := [reference for reference in result.moved if reference not in shown]:
         most = max(rest, key=lambda reference: abs(result.moved[reference]))
         lines.append(f"Of the other parts, {most} moved most: {result.moved[most]:+z.2f} K.")
@@ -37,7 +36,7 @@ def comparison(solved: Temperatures, check: PitchCheck) -> list[str]:
         for name, coarse, fine, change in compared_rises(solved, check)
     ]
     heading = f"Rises at a pitch of {solved.pitch:g} mm and of {check.pitch:g} mm:"
-    return [printable(line) for line in [heading, *_aligned(rows), verdict(check)]]
+    return [printable(line) for line in [heading, *aligned(rows), verdict(check)]]
 
 
 def compared_rises(solved: Temperatures, check: PitchCheck) -> list[list[str]]:
@@ -109,13 +108,3 @@ def _row(result: HeatResult, reference: str) -> list[str]:
         watts(part.power),
         "" if moved is None else f"moved {moved:+z.2f} K",
     ]
-
-
-def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
-    """The rows in columns, without the empty ones. All but the first are flush right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = []
-    for first, *rest in rows:
-        cells = [cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True) if width]
-        lines.append("   ".join([first.ljust(widths[0]), *cells]).rstrip())
-    return lines

@@ -15,6 +15,7 @@ from lmor_fenicsx.pcb.kicad.source import MAX_BYTES
 from lmor_fenicsx.runtime.collective import together
 from lmor_fenicsx.runtime.store import Store
 
+_MASKS = "F.Mask", "B.Mask"
 _TRIES = 5
 """How often the ranks read a file that changes under them, before they give up."""
 
@@ -36,15 +37,19 @@ def require(arguments: Namespace, missing: list[str]) -> None:
 
 
 class BoardFile:
-    """A board's file, with the stack-up of the settings. Later readings redo only what changed."""
+    """A board's file, with the settings' stack-up and mask. A later reading redoes what changed."""
 
     def __init__(self, settings: Namespace) -> None:
         self._path, self._layers = settings.board, settings.stackup
+        self._mask = vars(settings).get("mask")
         self._reader = BoardReader(self._path)
 
     def read(self) -> Board:
         """The present revision. Not collective."""
         board = self._reader.read()
+        if self._mask is not None:
+            top, bottom = (Layer(n, *self._mask) if self._mask[0] else None for n in _MASKS)
+            board = replace(board, stackup=replace(board.stackup, masks=(top, bottom)))
         if self._layers is None:
             return board
         copper = board.copper_layers
@@ -55,7 +60,7 @@ class BoardFile:
                 f"{', '.join(names)}."
             )
         layers = [Layer(name, *values) for name, values in zip(names, self._layers, strict=True)]
-        return replace(board, stackup=Stackup(layers))
+        return replace(board, stackup=Stackup(layers, masks=board.stackup.masks))
 
     def read_together(self) -> Board:
         """One revision on all ranks, even if the file is saved meanwhile. Collective."""

@@ -121,9 +121,14 @@ def _value(flag: Flag, given: Any) -> Any:
         return given
     if isinstance(given, dict) and flag.form == "table":
         return flag.value(list(_entries(given)))
+    if given == []:
+        return flag.default
+    is_grouped = flag.form == "repeated" and isinstance(flag.metavar, tuple)
+    if is_grouped and isinstance(given, list) and all(isinstance(each, list) for each in given):
+        return [group for each in given for group in _value(flag, each) or ()]
     if isinstance(given, list):
-        return flag.value([_word(each) for each in given]) if given else None
-    several = flag.form in ("list", "table") or isinstance(flag.metavar, tuple)
+        return flag.value([_word(each) for each in given])
+    several = flag.form not in ("one", "repeated") or isinstance(flag.metavar, tuple)
     return flag.value(flag.joined(_word(given).split()) if several else [_word(given)])
 
 

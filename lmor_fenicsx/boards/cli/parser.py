@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+from lmor_fenicsx.boards.cli import units
 from lmor_fenicsx.boards.cli.flags import FLAGS, Flag, path
 from lmor_fenicsx.errors import LmorError
 
@@ -15,6 +16,8 @@ _FIRST_RELEASE = {
     "sweep": f"{_MODEL} ports band points resistance thickest air",
 }
 """An abbreviation that fits just one of these flags means that one, whatever was added since."""
+
+type Group = tuple[Flag | None, list[str]]
 
 
 class CommandParser(argparse.ArgumentParser):
@@ -34,7 +37,7 @@ class CommandParser(argparse.ArgumentParser):
         """Parse the words, and read their values."""
         words: list[str] = []
         try:
-            for flag, group in self._groups(args):
+            for flag, group in _board_first(self._groups(args)):
                 words += group if flag is None else flag.joined(group)
             found, rest = super().parse_known_args(words, namespace)
             found.given = {}
@@ -46,9 +49,9 @@ class CommandParser(argparse.ArgumentParser):
             self.error(f"argument --{flag.name}: {error}" if flag else str(error))
         return found, rest
 
-    def _groups(self, words: Sequence[str]) -> list[tuple[Flag | None, list[str]]]:
+    def _groups(self, words: Sequence[str]) -> list[Group]:
         """The words, cut before each flag, whose abbreviation is written out."""
-        groups: list[tuple[Flag | None, list[str]]] = [(None, [])]
+        groups: list[Group] = [(None, [])]
         for k, word in enumerate(words):
             if word == "--":
                 return [*groups, (None, list(words[k:]))]
@@ -68,15 +71,34 @@ class CommandParser(argparse.ArgumentParser):
         return typed
 
 
+def _board_first(groups: list[Group]) -> list[Group]:
+    """With the board in front, if it follows a flag that would take it for one more value."""
+    (_, front), *rest = groups
+    for flag, words in rest:
+        if front or flag is None or flag.form in ("one", "repeated"):
+            continue
+        for k in range(2, len(words)):
+            is_board = words[k].lower().endswith(".kicad_pcb")
+            if flag.form == "one or each" and flag.quantity:
+                is_value = units.split(words[k])[0] or flag.quantity.has_unit(words[k])
+                is_board |= not is_value or "/" in words[k] or ".kicad_pcb" in words[k]
+            if is_board:
+                front, words[k:] = words[k:], []
+                break
+    return [(None, front), *rest]
+
+
 def _keywords(flag: Flag) -> dict[str, Any]:
     """For `add_argument`, which collects the words and does not read them."""
     if flag.read is None:
         return {"action": argparse.BooleanOptionalAction, "help": flag.help}
     default = f"{flag.default:g}" if isinstance(flag.default, float) else flag.default
+    count = {"nargs": len(flag.metavar)} if isinstance(flag.metavar, tuple) else {}
     forms: dict[str, dict[str, Any]] = {
-        "one": {"nargs": len(flag.metavar)} if isinstance(flag.metavar, tuple) else {},
+        "one": count,
+        "one or each": {"nargs": "+"},
         "list": {"nargs": "+"},
-        "repeated": {"action": "append"},
+        "repeated": {"action": "extend" if count else "append", **count},
         "table": {"nargs": "+", "action": "extend"},
     }
     text = flag.help if default is None else f"{flag.help} (default: {default})"

@@ -35,6 +35,12 @@ def save_together(path: Path, write: Callable[[Path], None]) -> None:
         _discard(draft)
 
 
+def remove(path: Path) -> None:
+    """Delete a file that no longer holds, if it is there. Not collective."""
+    with writing(path):
+        path.unlink(missing_ok=True)
+
+
 def _draft(path: Path) -> Path:
     return path.with_name(f".lmor-{secrets.token_hex(8)}{path.suffix}")
 

@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 
@@ -81,6 +81,15 @@ def split(text: str) -> tuple[str, str]:
     text = text.strip().replace("−", "-")
     found = _NUMBER.match(text)
     return (found[0], text[found.end() :].strip()) if found else ("", text)
+
+
+def check_all_or_none(lengths: Sequence[str]) -> None:
+    """Refuse lengths such as "0 0 400 300mil", whose bare numbers are hardly meant as mm."""
+    typed = [split(word) for word in lengths]
+    if any(not unit and float(number) for number, unit in typed) and any(
+        LENGTH(f"1{unit}") != 1 for _, unit in typed
+    ):
+        raise LmorError(f"only some of {' '.join(lengths)!r} have a unit; give each a unit.")
 
 
 def _plain(unit: str) -> str:
