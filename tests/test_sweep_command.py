@@ -307,6 +307,7 @@ def test_a_reference_is_a_net_before_it_is_a_layer(text, net, layer, tmp_path):
     ("options", "message"),
     [
         ("--resistance 50 50 50", "--resistance has 3 values"),
+        ("--band 2GHz 500MHz", "give the lower first"),
         ("--pair 1 3", "--pair: .* no port '3'"),
         ("--pair 1 r1.1", "R1.1 is twice"),
         ("--reference 1=GND r1.1=GND", "as 1 and as r1.1"),

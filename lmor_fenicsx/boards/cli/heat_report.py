@@ -35,7 +35,8 @@ def _blocks(result: HeatResult, maps: Mapping[str, bytes]) -> Iterator[Html]:
     yield section(
         "Heat maps",
         paragraph("Every layer is seen from the top, and all have the same colour scale."),
-        figures([(f"The temperature on {name}", png) for name, png in maps.items()], layers=True),
+        # The first and the last layer bear the parts.
+        figures([(f"The temperature on {name}", png) for name, png in maps.items()], wide=True),
     )
     yield beside(
         section("Conditions", table(["setting", "value"], _conditions(result), texts=2)),

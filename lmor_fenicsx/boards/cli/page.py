@@ -32,7 +32,7 @@ tbody th { font-weight: 600 }
 .beside > * { min-width: 0 }
 .figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(36rem, 100%), 1fr)) }
 figure { margin: 0; break-inside: avoid }
-.layers > :first-child, .layers > :last-child { grid-column: 1 / -1 }
+.wide > :first-child, .wide > :last-child { grid-column: 1 / -1 }
 img { max-width: 100%; height: auto }
 """
 
@@ -87,12 +87,12 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], *, texts: int = 
     )
 
 
-def figures(pictures: Iterable[tuple[str, bytes]], *, layers: bool = False) -> Html:
+def figures(pictures: Iterable[tuple[str, bytes]], *, wide: bool = False) -> Html:
     """PNG files, each with the words that stand for it, in a grid.
 
-    Of a board's `layers`, the first and the last have a row to themselves: they bear the parts.
+    If `wide`, the first and the last have a row to themselves.
     """
-    lines = [f'<div class="figures{" layers" * layers}">']
+    lines = [f'<div class="figures{" wide" * wide}">']
     for words, png in pictures:
         # With its size known, a page that reloads keeps its place.
         width, height = struct.unpack(">II", png[16:24])

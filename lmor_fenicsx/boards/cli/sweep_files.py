@@ -13,7 +13,7 @@ from lmor_fenicsx.boards.cli.sweep_plots import PLOTS, draw_plots, plan
 from lmor_fenicsx.boards.cli.sweep_report import as_html
 from lmor_fenicsx.boards.cli.sweep_result import SweepResult, as_json
 
-_DPI = 110
+_DPI, _MESH_DPI = 110, 150
 
 
 class SweepFiles(Files):
@@ -64,4 +64,4 @@ def _draw(
     for curves in views:
         for name, figure in draw_plots(curves):
             yield "mixed-" * curves.is_mixed + name, as_png(figure, _DPI)
-    yield "model", as_png(plan(draw_model), _DPI)
+    yield "model", as_png(plan(draw_model), _MESH_DPI)

@@ -19,6 +19,10 @@ from lmor_fenicsx.physics.mixed_mode import read_pairs
 
 def check_settings(settings: Namespace) -> None:
     """Refuse what no board can make right, before the model is built."""
+    if settings.band[0] > settings.band[1]:
+        raise LmorError(
+            "--band falls from {:g} to {:g} Hz; give the lower first.".format(*settings.band)
+        )
     if settings.points < 1:
         raise LmorError(f"--points is {settings.points}; pass at least 1.")
     check_limit(settings.points, MOST_FREQUENCIES, "frequencies in --points")

@@ -132,7 +132,7 @@ def plan(draw: Callable[["Axes"], None]) -> "Figure":
     figure = new_figure(figsize=(9, 6), layout="constrained")
     draw(axes := figure.subplots())
     width, height = np.ptp(axes.get_xlim()), np.ptp(axes.get_ylim())
-    figure.set_size_inches(9, np.clip(1 + 8 * height / width, 3, 9))
+    figure.set_size_inches(9, np.clip(1 + 8 * height / width, 2, 7))
     return figure
 
 

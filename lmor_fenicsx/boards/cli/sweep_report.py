@@ -49,16 +49,17 @@ def _blocks(result: SweepResult, pictures: Mapping[str, bytes]) -> Iterator[Html
         yield section("Mixed-mode", bullets(sweep_text.pairs(layout)), plots("mixed-"))
     yield section("Single-ended", plots(""))
     yield beside(
-        section("Ports", _ports(layout)),
+        section("Ports", *_ports(layout)),
         section("Settings", table(["setting", "value"], _settings(result), texts=2)),
     )
-    plan = figures([("The mesh, the nets and the ports, seen from the top", pictures["model"])])
+    words = "The mesh, the nets and the ports, seen from the top"
+    plan = figures([(words, pictures["model"])], wide=True)
     yield section("Model", paragraph(str(layout.budget)), plan)
     omitted = "It is that of the fields on this mesh, and leaves out the error of the mesh itself."
     yield section("Accuracy", paragraph(f"{sweep_text.error_estimate(result)} {omitted}"))
 
 
-def _ports(layout: Layout) -> Html:
+def _ports(layout: Layout) -> Iterator[Html]:
     header = ["port", "place", "net", "layer", "reference", "on", "x, mm", "y, mm", "Ω"]
     rows = [
         [str(number), port.name, port.net, port.layer, port.reference]
@@ -66,7 +67,8 @@ def _ports(layout: Layout) -> Html:
         + [f"{port.resistance:g}"]
         for number, port in enumerate(layout.ports, 1)
     ]
-    return table(header, rows, texts=6)
+    yield table(header, rows, texts=6)
+    yield from (paragraph(f"At {p.name}, {p.remark}.") for p in layout.ports if p.remark)
 
 
 def _settings(result: SweepResult) -> Iterator[tuple[str, str]]:
