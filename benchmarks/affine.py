@@ -26,6 +26,15 @@ class Affine:
         self.product = self.assemble(product)
         self.ksp, self.matrix = create_solver("preonly", "cholesky"), None
 
+    @classmethod
+    def of_matrices(cls, a, L, product):
+        """For terms that are matrices and vectors already."""
+        self = cls.__new__(cls)
+        self.a, self.L, self.product, self.free = a, L, product, np.arange(product.shape[0])
+        self.terms, self.loads = [term for _, term in a], np.transpose([load for _, load in L])
+        self.ksp, self.matrix = create_solver("preonly", "cholesky"), None
+        return self
+
     def assemble(self, form):
         whole = scipy.sparse.csr_array(fem.assemble_matrix(fem.form(form)).to_scipy())
         return whole[self.free][:, self.free]
@@ -33,7 +42,7 @@ class Affine:
     def solve(self, *points):
         """The solutions for points that share their matrix."""
         A = sum(t * term for t, term in zip(thetas(self.a, points[0]), self.terms, strict=True))
-        csr = A.indptr, A.indices, A.data
+        csr = A.indptr.astype(PETSc.IntType), A.indices.astype(PETSc.IntType), A.data
         if self.matrix is None:
             self.matrix = PETSc.Mat().createAIJ(A.shape, csr=csr, comm=MPI.COMM_SELF)
             self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)

@@ -12,13 +12,13 @@ import os
 
 import harness  # starts MPI, and finds the demos' models
 from board_temperatures import board_details, board_heat, board_pitch, board_watch, whole_board
-from boards import moved_track, stub
 from campaign import campaign
 from channels import channel_edits, channels
 from edits import cube, growth, many_edits, plate, square
 from gradients import gradient
 from reader import reader
 from scale import counts, large
+from signals import lines, moved_track, stub
 from stepping import time_steps
 from wave_campaign import wave_campaign
 from waves import coplanar, guide, maxwell, maxwell_accuracy
@@ -26,7 +26,7 @@ from waves import coplanar, guide, maxwell, maxwell_accuracy
 STUDIES = [square, plate, cube, time_steps, many_edits, growth, channels, channel_edits]
 STUDIES += [large, counts, maxwell, maxwell_accuracy, board_heat, moved_track, stub, campaign]
 STUDIES += [gradient, coplanar, guide, wave_campaign, reader]
-STUDIES += [board_watch, board_details, board_pitch, whole_board]
+STUDIES += [board_watch, board_details, board_pitch, whole_board, lines]
 
 
 def main():

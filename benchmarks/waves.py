@@ -95,16 +95,21 @@ def true_errors(direct, exact, fields):
 def plain_sweeps(create, design, fields):
     case = create()
     direct, points = create_direct(case, design), list(map(case.points, case.frequencies))
+    return beside_peers(direct, points, fields[..., direct.free], case.tol)[0], case.tol
+
+
+def beside_peers(direct, points, fields, tol):
+    """By method its seconds and its true error, and the exact solutions at the sample."""
     direct.solve(*points[1])  # the analysis
     exact, seconds = zip(*((direct.solve(*points[k]), direct.seconds) for k in SAMPLE), strict=True)
-    rows, coefficients, rebuilt = global_reduced_basis(direct, points, case.tol)
+    rows, coefficients, rebuilt = global_reduced_basis(direct, points, tol)
     answers = {
-        "localized": (None, fields[..., direct.free]),
+        "localized": (None, fields),
         f"MUMPS at each frequency, {gigabytes():.1f} GB": (median(seconds) * len(points), exact),
         f"global basis of {len(rows)}": (rebuilt, coefficients[SAMPLE] @ rows),
     }
     errors = partial(true_errors, direct, np.array(exact))
-    return {name: (s, errors(np.array(x)).max()) for name, (s, x) in answers.items()}, case.tol
+    return {name: (s, errors(np.array(x)).max()) for name, (s, x) in answers.items()}, exact
 
 
 def global_reduced_basis(direct, points, tol):

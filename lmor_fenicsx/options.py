@@ -210,3 +210,14 @@ def _names_the_thesis(options: Options) -> bool:
             "Leave one of them out."
         )
     return bool(thesis)
+
+
+def for_default_method(options: object, alternative: str) -> Options:
+    """A user's options for a problem that has no other method. The `alternative` has one."""
+    options = Options() if options is None else options
+    if not isinstance(options, Options) or with_default_method(options) != options:
+        raise LmorError(
+            f"`options` is {options!r}; pass lmor.Options(...) for the default method. "
+            f"The thesis' method takes {alternative}."
+        )
+    return options

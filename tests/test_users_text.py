@@ -13,7 +13,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import lmor_fenicsx as lmor
-from lmor_fenicsx.boards.command import _plot
+from lmor_fenicsx.boards.cli.curves import Curves
+from lmor_fenicsx.boards.cli.sweep_plots import magnitude
 from lmor_fenicsx.physics import Scattering
 
 
@@ -38,7 +39,8 @@ def scattering(names):
 def test_a_name_is_drawn_letter_by_letter(space, tmp_path, name, drawn):
     with matplotlib.rc_context({"svg.fonttype": "none"}):
         lmor.plot.field(fem.Function(space, name=name), tmp_path / "field.svg")
-        _plot(scattering([name]), [name], tmp_path / "curves.svg")
+        curves = Curves.single_ended(scattering([name]), None, [name])
+        magnitude(curves).savefig(tmp_path / "curves.svg")
     assert drawn in texts_in(tmp_path / "field.svg")
     assert f"S11: {drawn} to {drawn}" in texts_in(tmp_path / "curves.svg")
 

@@ -16,7 +16,7 @@ from lmor_fenicsx.boards.signal_plan import draw_plan
 from lmor_fenicsx.boards.signal_source import SignalSource
 from lmor_fenicsx.checks import MOST_BOXES, MOST_FREQUENCIES, check_limit, is_count, is_positive
 from lmor_fenicsx.errors import LmorError, LmorWarning
-from lmor_fenicsx.options import Options, with_default_method
+from lmor_fenicsx.options import Options, for_default_method
 from lmor_fenicsx.pcb.fitted.budget import SignalBudget, check_unknowns, signal_budget
 from lmor_fenicsx.pcb.fitted.model import Settings, SignalModel, create_model
 from lmor_fenicsx.pcb.fitted.references import PlacedPort
@@ -103,7 +103,7 @@ class BoardSignals(Guarded):
         options: Options | None = None,
     ) -> None:
         with together(comm):
-            frequencies, given = read_band(band), _read_ports(ports)
+            frequencies, given = read_band(band), read_ports(ports)
             if not all(
                 is_positive(x) for x in (air, *(x for x in (pitch, thickest) if x is not None))
             ):
@@ -111,15 +111,10 @@ class BoardSignals(Guarded):
             if not is_count(points, 1):
                 raise LmorError(f"`points` is {points!r}; pass a positive count.")
             check_limit(points, MOST_FREQUENCIES, "frequencies in `points`")
-            options = Options() if options is None else options
-            if not isinstance(options, Options) or with_default_method(options) != options:
-                raise LmorError(
-                    f"`options` is {options!r}; pass lmor.Options(...) for the default method. "
-                    "The thesis' method takes a SignalProblem with a pitch."
-                )
+            options = for_default_method(options, "a SignalProblem with a pitch")
             settings = Settings(
                 given,
-                _read_resistances(resistance, len(given)),
+                read_resistances(resistance, len(given)),
                 (frequencies.low, frequencies.high),
                 _by_kind(resistors, capacitors, inductors),
                 pitch,
@@ -194,9 +189,9 @@ class BoardSignals(Guarded):
         with together(self._comm):
             values = read_frequencies(frequencies)
             check_tol(tol)
-            check_frequency(values[0], self._source.model)
+            _check_frequency(values[0], self._source.model)
             if len(values) > self._points:
-                self._budget_of(self._source.model, len(values))
+                self._budget_of(self._source.model, self._settings, len(values))
         check_same(self._comm, (values, float(tol)), "The frequencies or `tol`")
         result = sweep_ports(
             partial(self._sweep, float(tol)),
@@ -236,8 +231,9 @@ class BoardSignals(Guarded):
             create_solution(*pair, names, tol, work) for pair in zip(points, answers, strict=True)
         ]
 
-    def _budget_of(self, model: SignalModel, points: int) -> SignalBudget:
-        return signal_budget(model, points, self._comm.size, self._room, self._options.memory)
+    def _budget_of(self, model: SignalModel, settings: Settings, points: int) -> SignalBudget:
+        memory = self._comm.size, self._room, self._options.memory
+        return signal_budget(model, settings, points, *memory)
 
     def _assign(self, board: Board, settings: Settings) -> None:
         comm, earlier = self._comm, self._source.model if self._sealed else None
@@ -248,8 +244,8 @@ class BoardSignals(Guarded):
             bounds_of(board, settings.region)
             check_size = partial(check_unknowns, comm.size * self._room, settings)
             model = create_model(board, settings, check_size, earlier)
-            check_frequency(settings.band[0], model)
-            budget = self._budget_of(model, self._points)
+            _check_frequency(settings.band[0], model)
+            budget = self._budget_of(model, settings, self._points)
         check_same(comm, (budget.unknowns, repr(model.ports), model.band), "The board or the ports")
         for doubt in model.doubts:
             warnings.warn(doubt, LmorWarning, stacklevel=3)
@@ -263,7 +259,7 @@ class BoardSignals(Guarded):
         self._board, self._settings, self._budget = board, settings, budget
 
 
-def check_frequency(frequency: float, model: SignalModel) -> None:
+def _check_frequency(frequency: float, model: SignalModel) -> None:
     """Refuse a frequency at which round-off would leave no digit."""
     lowest = lowest_frequency([model.sizes.edge] * 2) / 30
     if frequency < lowest:
@@ -278,13 +274,15 @@ def _by_kind(resistors: Values, capacitors: Values, inductors: Values) -> dict[s
     return {kind: dict(each) if isinstance(each, Mapping) else each for kind, each in given.items()}
 
 
-def _read_ports(ports: Any) -> list[Port]:
+def read_ports(ports: Any) -> list[Port]:
+    """A user's ports, of which a text is the place."""
     if isinstance(ports, str) or not isinstance(ports, Iterable) or not (given := list(ports)):
         raise LmorError(f"`ports` is {ports!r}; pass a list of pads, as ['J1.1', 'J2.1'].")
     return [port if isinstance(port, Port) else Port(port) for port in given]
 
 
-def _read_resistances(given: Any, count: int) -> list[float]:
+def read_resistances(given: Any, count: int) -> list[float]:
+    """A user's resistances, as one for each of so many ports."""
     values = list(given) if isinstance(given, Iterable) else [given]
     if len(values) not in (1, count) or not all(map(is_positive, values)):
         raise LmorError(

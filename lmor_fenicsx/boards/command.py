@@ -1,21 +1,17 @@
 """`lmor pcb info`, `heat` and `sweep`. Their parts are in `cli`."""
 
 import argparse
-from pathlib import Path
 
 from lmor_fenicsx.boards.cli.changes import describe_masks, describe_material
-from lmor_fenicsx.boards.cli.curves import Curves
 from lmor_fenicsx.boards.cli.heat_run import HeatRun
 from lmor_fenicsx.boards.cli.inputs import BoardFile, opened_store, read_settings, require
 from lmor_fenicsx.boards.cli.parser import CommandParser
 from lmor_fenicsx.boards.cli.ranks import COMM
 from lmor_fenicsx.boards.cli.sweep_inputs import check_settings
-from lmor_fenicsx.boards.cli.sweep_plots import magnitude
 from lmor_fenicsx.boards.cli.sweep_run import SweepRun
 from lmor_fenicsx.boards.cli.watch import Saves, stop_on_signal, watch
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.pcb.kicad.drawing import draw_layers
-from lmor_fenicsx.physics import Scattering
 from lmor_fenicsx.runtime.collective import together
 
 _UNITS = "A value may have a unit, as in 50mW, 200um, 8mil, 2.4GHz, 77F or 2GB."
@@ -90,8 +86,3 @@ def _conclude(run: HeatRun | SweepRun, saves: Saves | None) -> None:
     with stop_on_signal() as stop:
         run.write(live=True)
         watch(saves, run, stop)
-
-
-def _plot(result: Scattering, nets: list[str], path: Path) -> None:
-    """Write the plot of the magnitudes alone."""
-    magnitude(Curves.single_ended(result, None, nets)).savefig(path)

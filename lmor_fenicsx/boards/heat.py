@@ -14,7 +14,7 @@ from lmor_fenicsx.boards.temperatures import PitchCheck, Temperatures
 from lmor_fenicsx.boards.thermal import COPPER, LAMINATE
 from lmor_fenicsx.checks import is_positive
 from lmor_fenicsx.errors import LmorError, LmorWarning
-from lmor_fenicsx.options import Options, with_default_method
+from lmor_fenicsx.options import Options, for_default_method
 from lmor_fenicsx.pcb.kicad.board import Board
 from lmor_fenicsx.pcb.sheets.artwork import Holder
 from lmor_fenicsx.pcb.sheets.budget import HeatBudget, heat_budget
@@ -75,12 +75,7 @@ class BoardHeat(Guarded):
         with together(comm):
             if not all(map(is_positive, (laminate, plating))):
                 raise LmorError("`laminate` and `plating` must be positive numbers.")
-            options = Options() if options is None else options
-            if not isinstance(options, Options) or with_default_method(options) != options:
-                raise LmorError(
-                    f"`options` is {options!r}; pass lmor.Options(...) for the default method. "
-                    "The thesis' method takes a HeatProblem."
-                )
+            options = for_default_method(options, "a HeatProblem")
             self._store = store if isinstance(store, Store) else Store(store)
             self._nets = None if nets is None else [nets] if isinstance(nets, str) else list(nets)
         self._comm, self._options = comm, options

@@ -22,12 +22,14 @@ class Gap:
         voxels: Along x, y and z, the range of the voxels whose lower faces it is made of.
         width: In mm.
         height: In mm, from the pad to its reference; negative if that is downwards.
+        reference: The net that it ends on.
     """
 
     axis: int
     voxels: tuple[tuple[int, int], ...]
     width: float
     height: float
+    reference: str
 
     def marker(self, levels: int, window: Window) -> Array:
         """Which voxels of a window they are."""
@@ -88,6 +90,7 @@ def find_gap(model: VoxelModel, name: str) -> Gap:
         (*ranges[:: 1 - 2 * axis], (low, high)),
         float(across[-1] + 1 - across[0]) * lattice.pitch[1 - axis],
         float(lattice.planes[2][end] - lattice.planes[2][start]),
+        net,
     )
 
 

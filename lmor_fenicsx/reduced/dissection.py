@@ -22,6 +22,8 @@ class Tree:
     Args:
         groups: Each element's shared groups, in the order of its matrices.
         earlier: A tree whose shape is kept if it has the same elements.
+        sizes: The groups' sizes. If they are given, a run of consecutive labels is split off where
+            that cuts fewer unknowns than the halves of the elements' graph do.
 
     Attributes:
         groups: The same, by ascending label.
@@ -35,7 +37,10 @@ class Tree:
     """
 
     def __init__(
-        self, groups: Mapping[int, Sequence[Group]], earlier: "Tree | None" = None
+        self,
+        groups: Mapping[int, Sequence[Group]],
+        earlier: "Tree | None" = None,
+        sizes: Mapping[Group, int] | None = None,
     ) -> None:
         self.groups = dict(sorted(groups.items()))
         self.halves: dict[bytes, list[Array]] = {}
@@ -45,6 +50,7 @@ class Tree:
         number = {name: k for k, name in enumerate(self.names)}
         own = [[number[g] for g in (*each, (d,))] for d, each in self.groups.items()]
         graph = None if self.halves else _graph(self.groups)
+        shared = None if graph is None or sizes is None else _graph(self.groups, sizes)
         parents: list[int] = []
         elements: list[int] = []
         fronts: list[list[int]] = []
@@ -54,7 +60,8 @@ class Tree:
             """Add a subtree. Returns its root, and for each group left the holders found so far."""
             holders = dict.fromkeys(own[members[0]], 1) if len(members) == 1 else {}
             if graph is not None:
-                self.halves[members.tobytes()] = _halves(graph, members)
+                halves = _halves(graph, members)
+                self.halves[members.tobytes()] = _cheapest(halves, shared, members)
             children = [dissect(half) for half in self.halves[members.tobytes()]]
             for child, counts in children:
                 parents[child] = len(fronts)
@@ -128,11 +135,19 @@ class Layout:
 
 
 def create_layout(
-    groups: Mapping[int, Sequence[Group]], sizes: Mapping[Group, int], earlier: Layout | None
+    groups: Mapping[int, Sequence[Group]],
+    sizes: Mapping[Group, int],
+    earlier: Layout | None,
+    sizes_last: bool = False,
 ) -> Layout:
-    """A layout on the earlier one's tree, or on one of its shape if some groups have changed."""
+    """A layout on the earlier one's tree, or on one of its shape if some groups have changed.
+
+    If `sizes_last`, the sizes will stay about as they are, and a new shape is fitted to them.
+    """
     tree = None if earlier is None else earlier.tree
-    return Layout(tree if tree and tree.groups == groups else Tree(groups, tree), sizes)
+    if not (tree and tree.groups == groups):
+        tree = Tree(groups, tree, sizes if sizes_last else None)
+    return Layout(tree, sizes)
 
 
 class _Lists:
@@ -150,11 +165,13 @@ class _Lists:
         return (np.arange(ends[-1]) + shifts.repeat(own)).astype(np.int32), ends
 
 
-def _graph(groups: Mapping[int, Sequence[Group]]) -> scipy.sparse.csr_array:
-    """Which elements meet. A group of just two is a face, and weighs more than a corner."""
+def _graph(
+    groups: Mapping[int, Sequence[Group]], sizes: Mapping[Group, int] | None = None
+) -> scipy.sparse.csr_array:
+    """Which elements meet. Without sizes, a group of two is a face, and outweighs a corner."""
     number = {label: k for k, label in enumerate(groups)}
     links = [
-        (number[label], number[other], 8 if len(group) == 2 else 1)
+        (number[label], number[other], sizes[group] if sizes else 8 if len(group) == 2 else 1)
         for label, own in groups.items()
         for group in own
         for other in group
@@ -178,3 +195,18 @@ def _halves(graph: scipy.sparse.csr_array, members: Array) -> list[Array]:
     if sides.min() == sides.max():
         sides = np.arange(len(members)) >= len(members) // 2
     return [members[sides == side] for side in (0, 1)]
+
+
+def _cheapest(
+    halves: list[Array], shared: scipy.sparse.csr_array | None, members: Array
+) -> list[Array]:
+    """These halves, or two runs of members that share fewer unknowns for their balance."""
+    if shared is None or len(members) < 3:
+        return halves
+    count, links = len(members), scipy.sparse.triu(shared[members][:, members], 1).tocoo()
+    changes = np.bincount(links.row, links.data, count) - np.bincount(links.col, links.data, count)
+    firsts = np.arange(1, count)
+    costs = (np.cumsum(changes)[:-1] + 1) / (firsts * (count - firsts))
+    if costs.min() < (shared[halves[0]][:, halves[1]].sum() + 1) / len(halves[0]) / len(halves[1]):
+        return np.split(members, [firsts[costs.argmin()]])
+    return halves

@@ -16,7 +16,7 @@ from lmor_fenicsx.pcb.fitted.sizes import Sizes
 from lmor_fenicsx.pcb.kicad.stackup import Stackup
 from lmor_fenicsx.pcb.voxel.lattice import Bounds
 
-_THIN, _THICK = 0.58, 0.75
+_THIN, _THICK = 0.55, 0.71
 """The factors on the weights at a corner of copper that is much thinner than a cell, or as thick.
 
 The field is singular there, so differences overrate its energy. With these factors the impedances
@@ -31,7 +31,7 @@ class Energies:
     Attributes:
         circulations: Sparse (faces, edges): the voltage around each face that touches the field.
         reluctances: (faces,) `∫ |curl E|²` is their sum with the squared circulations.
-        cells: (faces,) a cell of the plan that each face belongs to.
+        prisms: (faces,) the number of a prism of the field that has each face.
         permittivities: (edges,) `∫ ε' |E|²` is their sum with the squared voltages.
         losses: (edges,) likewise for `∫ ε'' |E|²`.
         walls: (edges,) likewise for `∫ √ε |E × n|²` over the absorbing walls.
@@ -40,7 +40,7 @@ class Energies:
 
     circulations: Any
     reluctances: Array
-    cells: Array
+    prisms: Array
     permittivities: Array
     losses: Array
     walls: Array
@@ -74,7 +74,7 @@ def _joined(flat: Array, upright: Array) -> Array:
 
 
 def _faces(prisms: Prisms, lids: Array, sides: Array) -> tuple[Any, Array, Array]:
-    """The circulations, reluctances and cells of the flat faces, and then of the upright ones."""
+    """The circulations, reluctances and prisms of the flat faces, and then of the upright ones."""
     plan, count = prisms.plan, len(prisms.is_unknown)
     plane, cell = np.nonzero(lids)
     rows = plan.curl[cell]
@@ -85,12 +85,13 @@ def _faces(prisms: Prisms, lids: Array, sides: Array) -> tuple[Any, Array, Array
     around = np.column_stack([prisms.flat(slab, edge), prisms.flat(slab + 1, edge), start, end])
     signs, starts = np.tile([1.0, -1.0, -1.0, 1.0], len(edge)), 4 * np.arange(len(edge) + 1)
     upright = scipy.sparse.csr_array((signs, around.ravel(), starts), (len(edge), count))
+    is_last = ~np.pad(prisms.field, [(0, 1), (0, 0)])[plane, cell]
     one, other = plan.sides[edge].T
     beside = np.where((one >= 0) & prisms.field[slab, one], one, other)
     return (
         scipy.sparse.vstack([flat, upright], "csr"),
         np.append(lids[plane, cell], sides[slab, edge]),
-        np.append(cell, beside),
+        np.append(plane - is_last, slab) * len(plan.areas) + np.append(cell, beside),
     )
 
 

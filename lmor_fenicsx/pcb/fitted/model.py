@@ -24,6 +24,7 @@ from lmor_fenicsx.pcb.fitted.sizes import (
     choose_sizes,
     create_levels,
     shortest_wavelength,
+    unresolved_band,
 )
 from lmor_fenicsx.pcb.fitted.system import Band, Lumped, TileSystem, split_system
 from lmor_fenicsx.pcb.fitted.tiles import Tiling, bisected_tiling, even_tiling
@@ -35,9 +36,6 @@ _REFINEMENTS = 2
 
 _WIDENINGS = 2
 """So often the margin is doubled, in search of a return path."""
-
-_FEWEST_CELLS = 8
-"""A wavelength with fewer cells is not resolved."""
 
 type SizeCheck = Callable[[float], None]
 """Refuses a model that will have at least so many unknowns, if it cannot fit."""
@@ -136,13 +134,7 @@ def create_model(
         "flows through capacitance and the absorbing walls. Choose other references, or more air."
         for names in meshed.unjoined
     ]
-    if wavelength < _FEWEST_CELLS * sizes.step:
-        doubts.append(
-            f"At {settings.band[1]:.3g} Hz a wavelength has only {wavelength / sizes.step:.2g} "
-            f"cells of {sizes.step:.2g} mm, so the results are wrong above "
-            f"{settings.band[1] * wavelength / sizes.step / _FEWEST_CELLS:.2g} Hz. Lower the band, "
-            "or leave the pitch to the model."
-        )
+    doubts += unresolved_band(board.stackup, settings.band[1], sizes.step)
     prisms, (low, high) = meshed.prisms, board.stackup.z(sizes.tracked[0])
     if earlier is not None:
         tiling = earlier.tiling
@@ -150,7 +142,7 @@ def create_model(
         tiling = even_tiling(prisms, settings.subdomains)
     else:
         tiling = bisected_tiling(prisms)
-    band, labels = Band(*settings.band, high - low), tiling.labels(prisms.plan.centroids)
+    band, labels = Band(*settings.band, high - low), tiling.labels(prisms)
     systems = split_system(meshed.energies, band, meshed.ports, meshed.parts, labels)
     return SignalModel(board, ports, copper, sizes, reach, prisms, band, tiling, systems, doubts)
 
@@ -237,7 +229,10 @@ def _mesh(
     check_size: SizeCheck,
 ) -> _Meshed:
     others = _within_reach(board, copper.others, reach, sizes)
-    plan = create_plan(create_points(board, copper.signals, others, reach, sizes, region))
+    references = {port.reference for port in ports}
+    plan = create_plan(
+        create_points(board, copper.signals, others, references, reach, sizes, region)
+    )
     check_size(len(plan.points) * len(levels.z) / 2)
     of_nets = {each.net: k for k, each in enumerate(others, len(copper.signals))}
     signals = [

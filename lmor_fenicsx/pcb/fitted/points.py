@@ -4,7 +4,7 @@ They are offered in the order of their importance, and each is taken if it keeps
 those before it. Their Delaunay mesh then has the edges of the copper near the signals as its own.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import partial
 
 import numpy as np
@@ -63,7 +63,7 @@ class _Nodes:
         along, coarsest = samples(sides, step)
         if step_at is not None:
             along = along[2 * coarsest > step_at(along)]
-        self.offer(along, np.maximum(room_at(along), step / 8))
+        self.offer(along, room_at(along))
 
     def protect(self, sides: Array, closest: float) -> None:
         """Split the sides opposite each node that lies in the circle over a piece of them."""
@@ -89,6 +89,7 @@ def create_points(
     board: Board,
     signals: Sequence[Conductor],
     others: Sequence[Conductor],
+    references: Collection[str],
     reach: Reach,
     sizes: Sizes,
     region: Bounds | None,
@@ -108,7 +109,7 @@ def create_points(
     nodes.trace(own, step, _constant(_CLOSEST * edge), None)
     nodes.sides = near = np.unique(own, axis=0)
 
-    holes = [hole for each in others for hole in each.holes]
+    holes = [hole for each in others for hole in each.holes if _matters(hole, references, distance)]
     nodes.offer(_barrel_corners(holes), edge / 2)
     for sides, layer in _foreign_sides(board, others, reach, distance, edge, region):
         detail = partial(distance.scaled, layer, _DETAIL, edge)
@@ -177,6 +178,12 @@ def _foreign_sides(
             shapely.prepare(area)
             found.append((sides[shapely.intersects(area, shapely.linestrings(sides))], layer))
     return found
+
+
+def _matters(hole: Hole, references: Collection[str], distance: _Distance) -> bool:
+    """Whether a barrel may carry the return current, or is large for its distance."""
+    detail = distance.scaled(None, _DETAIL, 0.0, np.array([hole.position]))[0]
+    return hole.net in references or detail < 1.5 * hole.drill
 
 
 def _barrel_corners(holes: Sequence[Hole]) -> Array:

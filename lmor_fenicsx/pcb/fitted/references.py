@@ -81,6 +81,11 @@ def place_port(
     facing = [] if len(site.layers) > 1 else list(_facing(board, blank))
     nets = [net] if net is not None else sorted(grounds)
     aside = [way for each in nets if each != site.net for way in _aside(board, site, blank, each)]
+    if net is None and site.net in grounds and _is_shorted(board, site):
+        raise LmorError(
+            f"{site.name} is a ground pad, with no other net's copper for the port to end on. "
+            "Put the port on a signal, or choose its reference."
+        )
     allowed = [
         way
         for way in facing + aside
@@ -108,6 +113,14 @@ def place_port(
         ends = (way for way in facing if way in allowed and way.reference == best.reference)
         best = replace(best, reference_layers=tuple(way.reference_layers[0] for way in ends))
     return best, _doubts(best, facing, aside, grounds, net is not None)
+
+
+def _is_shorted(board: Board, site: Site) -> bool:
+    """Whether a plated hole of the site's net is right beside it."""
+    holes = [hole.shape for hole in board.plated_holes if hole.net == site.net]
+    beside = shapely.get_parts(board.net_copper[site.layers[0]].get(site.net))
+    own = shapely.union_all(beside[shapely.intersects(beside, site.shape)])
+    return bool(shapely.dwithin(holes, own & site.shape.buffer(_NEAR), 1e-3).any())
 
 
 def _facing(board: Board, port: PlacedPort) -> Iterator[PlacedPort]:

@@ -21,8 +21,8 @@ _ACROSS = 3
 _ASPECT = 8
 """These cells are at most so many times as long as they are wide."""
 
-ALONG_TRACKS, ELSEWHERE = 24, 10
-"""Cells in the shortest wavelength."""
+_ALONG_TRACKS, _ELSEWHERE, _FEWEST_CELLS = 24, 10, 8
+"""Cells in the shortest wavelength. With fewer than the last it is not resolved."""
 
 _GROWTH = 1.75
 """The ratio of the heights of neighbouring cells, away from a layer with tracks."""
@@ -79,6 +79,16 @@ def shortest_wavelength(stackup: Stackup, frequency: float) -> float:
     return 1e3 * speed_of_light / frequency / math.sqrt(densest)
 
 
+def unresolved_band(stackup: Stackup, top: float, step: float) -> list[str]:
+    """A warning, if cells of this size are too large for the band's top."""
+    cells = shortest_wavelength(stackup, top) / step
+    return [
+        f"At {top:.3g} Hz a wavelength has only {cells:.2g} cells of {step:.2g} mm, so the results "
+        f"are wrong above {top * cells / _FEWEST_CELLS:.2g} Hz. Lower the band, or leave the pitch "
+        "to the model."
+    ] * (cells < _FEWEST_CELLS)
+
+
 def choose_sizes(board: Board, copper: Copper, wavelength: float, pitch: float | None) -> Sizes:
     """A `pitch` limits the step, and the wavelength then makes no cell smaller than that."""
     holes = [hole for each in copper.signals for hole in each.holes]
@@ -91,8 +101,8 @@ def choose_sizes(board: Board, copper: Copper, wavelength: float, pitch: float |
             tracked += [layer] * (not (shape - rings).is_empty)
     tracked = tracked or list(finest)
     edge = min(finest[layer] for layer in tracked) / _ACROSS
-    step = min(_ASPECT * edge, pitch or wavelength / ALONG_TRACKS)
-    largest = max(wavelength / ELSEWHERE, pitch or 0.0)
+    step = min(_ASPECT * edge, pitch or wavelength / _ALONG_TRACKS)
+    largest = max(wavelength / _ELSEWHERE, pitch or 0.0)
     return Sizes(min(edge, step / 2), min(step, largest), largest, tuple(tracked))
 
 

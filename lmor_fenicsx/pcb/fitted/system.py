@@ -159,13 +159,13 @@ def split_system(
     parts: Sequence[Lumped],
     tiles: Array,
 ) -> dict[int, TileSystem]:
-    """By label, the tiles that have any unknown. `tiles` has the label of each cell of the plan.
+    """By label, the tiles that have any unknown. `tiles` has the label of each prism.
 
     A face goes to one tile, and so does a lumped element, which may reach into others. An edge
     belongs to all tiles whose faces or elements have it, and these share its own weights equally.
     """
     elements, faces = [*ports, *parts], energies.circulations
-    labels = tiles[energies.cells]
+    labels = tiles.ravel()[energies.prisms]
     a_tile = np.zeros(faces.shape[1], int)
     a_tile[faces.indices] = np.repeat(labels, np.diff(faces.indptr))
     labels = np.append(labels, [a_tile[each.voltage.indices[0]] for each in elements])

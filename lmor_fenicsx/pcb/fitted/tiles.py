@@ -1,4 +1,4 @@
-"""The subdomains: boxes of the plane, each with all the prisms above it."""
+"""The subdomains: boxes in space, each with the prisms whose centres it holds."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,67 +8,87 @@ import numpy as np
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.pcb.fitted.filling import Prisms
 
-import os
-
-_PRISMS = int(os.environ.get("PRISMS", 5000))
+_PRISMS = 12_000
 """A tile is cut in two while it has more prisms than this."""
 
-_CANDIDATES = 16
+_CUTS = 8
+"""About so many cuts along x, and along y, are tried for a tile."""
+
+_LEAST_SHARE = 0.15
 
 
 @dataclass(frozen=True)
 class Tiling:
-    """Boxes (tiles, 4) that cover the whole plane, as (left, top, right, bottom)."""
+    """Boxes (tiles, 2, 3) that fill all space, by their least and their greatest corner."""
 
     boxes: Array
 
-    def labels(self, points: Array) -> Array:
-        """The tile of each point (n, 2)."""
-        found = np.zeros(len(points), int)
-        for label, box in enumerate(self.boxes):
-            found[((box[:2] <= points) & (points < box[2:])).all(axis=1)] = label
+    def labels(self, prisms: Prisms) -> Array:
+        """(slabs, cells) the tile of each prism."""
+        found, points, z = (
+            np.zeros(prisms.field.shape, int),
+            prisms.plan.centroids,
+            _heights(prisms),
+        )
+        for label, (low, high) in enumerate(self.boxes):
+            in_plan = ((low[:2] <= points) & (points < high[:2])).all(axis=1)
+            found[np.ix_((low[2] <= z) & (z < high[2]), in_plan)] = label
         return found
 
 
 def even_tiling(prisms: Prisms, counts: Sequence[int]) -> Tiling:
-    """So many equal boxes along x and y."""
+    """So many equal columns along x and y."""
     used = prisms.plan.centroids[prisms.field.any(axis=0)]
     x, y = (
         [-np.inf, *np.linspace(np.floor(at.min()), np.ceil(at.max()), count + 1)[1:-1], np.inf]
         for at, count in zip(used.T, counts, strict=True)
     )
-    rows = [(x[i], y[j], x[i + 1], y[j + 1]) for j in range(counts[1]) for i in range(counts[0])]
-    return Tiling(np.array(rows))
+    places = [(i, j) for j in range(counts[1]) for i in range(counts[0])]
+    return Tiling(
+        np.array([[(x[i], y[j], -np.inf), (x[i + 1], y[j + 1], np.inf)] for i, j in places])
+    )
 
 
 def bisected_tiling(prisms: Prisms) -> Tiling:
-    """Cut again and again where few faces are crossed, which is across the tracks.
+    """Cut again and again where few faces are crossed: along the planes, and across the tracks.
 
     The cuts lie at round coordinates, so that a run on an edited board mostly finds the same.
     """
-    plan, weights = prisms.plan, prisms.field.sum(axis=0)
-    crossed = np.logical_and(*plan.beside(prisms.field, False)).sum(axis=0)
-    boxes = []
+    plan, field, boxes = prisms.plan, prisms.field, []
+    slab, cell = np.nonzero(field)
+    centres = np.column_stack([plan.centroids[cell], _heights(prisms)[slab]])
+    numbers = np.where(field, np.cumsum(field).reshape(field.shape) - 1, -1)
+    beside = np.stack(plan.beside(numbers, -1), axis=-1).reshape(-1, 2)
+    neighbours = np.vstack([beside, np.stack([numbers[1:], numbers[:-1]], axis=-1).reshape(-1, 2)])
+    planes = prisms.levels.z[list(prisms.levels.copper.values())]
 
-    def split(box: Array, cells: Array, edges: Array) -> None:
-        total, options = weights[cells].sum(), []
-        for axis in (0, 1) if total > _PRISMS and len(cells) > 1 else ():
-            at, ends = plan.centroids[cells, axis], plan.centroids[plan.sides[edges], axis]
-            low, high = np.quantile(at, [0.3, 0.7], weights=weights[cells], method="inverted_cdf")
-            step = 2.0 ** np.ceil(np.log2((high - low + 1e-6) / _CANDIDATES * 2))
-            for cut in step * (np.arange(low // step, high // step + 1) + 1 / 3):
-                share = weights[cells][at < cut].sum() / total
-                faces = crossed[edges][(ends[:, 0] < cut) != (ends[:, 1] < cut)].sum()
-                if 0.2 < share < 0.8:
+    def split(box: Array, own: Array, pairs: Array) -> None:
+        options = []
+        for axis in range(3) if len(own) > _PRISMS else ():
+            at, ends = centres[own, axis], centres[pairs, axis]
+            for cut in planes if axis == 2 else _round_cuts(at):
+                share, faces = np.mean(at < cut), np.sum((ends[:, 0] < cut) != (ends[:, 1] < cut))
+                if _LEAST_SHARE < share < 1 - _LEAST_SHARE:
                     options.append(((faces + 1) / (share * (1 - share)), axis, cut))
         if not options:
             boxes.append(box)
             return
         _, axis, cut = min(options)
-        is_first = plan.centroids[:, axis] < cut
-        for side, chosen in (2, is_first), (0, ~is_first):
-            half = np.where(np.arange(4) == axis + side, cut, box)
-            split(half, cells[chosen[cells]], edges[chosen[plan.sides[edges]].all(axis=1)])
+        for corner, chosen in (1, centres[:, axis] < cut), (0, centres[:, axis] >= cut):
+            half = box.copy()
+            half[corner, axis] = cut
+            split(half, own[chosen[own]], pairs[chosen[pairs].all(axis=1)])
 
-    split(np.inf * np.array([-1, -1, 1, 1]), np.flatnonzero(weights), np.flatnonzero(crossed))
+    everywhere = np.array([[-np.inf] * 3, [np.inf] * 3])
+    split(everywhere, np.arange(len(cell)), neighbours[(neighbours >= 0).all(axis=1)])
     return Tiling(np.array(boxes))
+
+
+def _heights(prisms: Prisms) -> Array:
+    return np.asarray(prisms.levels.z[1:] + prisms.levels.thicknesses / 2)
+
+
+def _round_cuts(at: Array) -> Array:
+    low, high = np.quantile(at, [_LEAST_SHARE, 1 - _LEAST_SHARE])
+    step = 2.0 ** np.floor(np.log2((high - low + 1e-6) / _CUTS))
+    return np.asarray(step * (np.arange(low // step, high // step + 1) + 1 / 3))

@@ -1,6 +1,5 @@
 """What a voxel model will cost, known before any heavy work."""
 
-import os
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -9,6 +8,7 @@ import numpy as np
 
 from lmor_fenicsx.errors import LmorError
 from lmor_fenicsx.pcb.voxel.voxels import VoxelModel
+from lmor_fenicsx.runtime.machine import memory_of_a_rank
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,7 @@ class Budget:
 
     def check(self, comm: MPI.Intracomm) -> None:
         """Refuse a model that the machines' memory cannot hold. Collective."""
-        own = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 1e9
-        there = sum(dict(comm.allgather((MPI.Get_processor_name(), own))).values())
+        there = comm.size * memory_of_a_rank(comm) / 1e9
         if self.gigabytes > there:
             raise LmorError(
                 f"The model ({self}) does not fit into {there:.3g} GB of memory. Crop it to a "

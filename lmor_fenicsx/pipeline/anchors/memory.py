@@ -9,8 +9,11 @@ _SHARE_OF_CAP = 2 / 3
 _SHARE_OF_MACHINE = 1 / 4
 
 
+def anchors_share(memory: float, cap: float | None) -> float:
+    """The bytes for a rank's anchors: a share of `Options.memory`, or else of its memory."""
+    return _SHARE_OF_MACHINE * memory if cap is None else _SHARE_OF_CAP * cap
+
+
 def room_for_anchors(context: Context) -> float:
-    """The bytes for each rank: a share of `Options.memory`, or of the machine's. Collective."""
-    if context.options.memory is not None:
-        return _SHARE_OF_CAP * context.options.memory
-    return _SHARE_OF_MACHINE * memory_of_a_rank(context.comm)
+    """That share on these ranks. Collective."""
+    return anchors_share(memory_of_a_rank(context.comm), context.options.memory)

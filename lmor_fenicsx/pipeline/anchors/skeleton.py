@@ -53,7 +53,8 @@ class Skeleton:
             return
         groups = {label: outline.entities for label, outline in topology.outlines.items()}
         sizes, owners = topology.sizes | dict.fromkeys(zip(groups), 0), self._owners
-        self._topology, self._layout = None, create_layout(groups, sizes, self._layout)
+        self._topology = None
+        self._layout = create_layout(groups, sizes, self._layout, sizes_last=True)
         self.size, self.places, self.nodes = self._layout.size, self._layout.places, []
         tree, (starts, widths, rows) = self._layout.tree, self._layout.fronts
         labels, position = list(tree.groups), np.empty(self.size, np.int32)
