@@ -14,7 +14,7 @@ from mpi4py import MPI
 from threadpoolctl import threadpool_limits
 
 ROOT = Path(__file__).resolve().parents[1]
-sys.path += [str(ROOT / "demos" / "thesis"), str(ROOT / "meshes")]
+sys.path += [str(ROOT / "demos" / "thesis"), str(ROOT / "meshes"), str(ROOT / "tests")]
 
 TOL = 1e-3
 CPU_CLOCK = "LMOR_BENCHMARK_CPU_CLOCK"

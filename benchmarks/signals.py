@@ -1,13 +1,11 @@
 """Signals on boards: lines beside closed forms, a stub beside its measurement, and edits."""
 
-import sys
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from statistics import median
 
 import numpy as np
-import scipy.sparse
 import shapely
 from affine import Affine
 from harness import ROOT, gigabytes, in_a_process, require, summary, timed
@@ -18,6 +16,7 @@ from lmor_fenicsx.boards import BoardSignals
 from lmor_fenicsx.pcb import read_board
 from lmor_fenicsx.pcb.fitted.sites import find_site
 from lmor_fenicsx.pcb.kicad.board import polygons
+from signal_boards import LINES, voltages, whole_system
 
 BAND, TOL = (1e8, 3e9), 1e-2
 
@@ -31,9 +30,6 @@ NETS = {
 
 def lines():
     """Impedances and delays of plain lines at the defaults, against their closed forms."""
-    sys.path.append(str(ROOT / "tests"))
-    from signal_boards import LINES
-
     print("errors in %, by mode: impedances and delays, at 0, 45 and 17 degrees")
     for line in LINES:
         errors = 100 * np.array([line.errors(degrees) for degrees in (0, 45, 17)])
@@ -123,28 +119,6 @@ def localized_sweeps(boards, ports):
     model = problem._source.model
     fields = [[voltages(model, each) for each in result.solutions[k]] for k in SAMPLE]
     return steps, result.s, whole_system(model), np.array(fields)
-
-
-def voltages(model, solution):
-    """A solution's values on the unknowns of the whole model."""
-    values = np.zeros(len(model.prisms.is_unknown), complex)
-    for label, system in model.systems.items():
-        values[system.edges] = solution._build.values(label)
-    return values[model.prisms.is_unknown]
-
-
-def whole_system(model):
-    """The band, the terms with the product last, and the ports, summed over the tiles."""
-    numbers = np.cumsum(model.prisms.is_unknown) - 1
-    terms, ports = 0, 0
-    for system in model.systems.values():
-        local, size = system.matrices(), len(system.edges)
-        entries = np.ones(size), (numbers[system.edges], np.arange(size))
-        spread = scipy.sparse.csr_array(entries, (numbers[-1] + 1, size))
-        own = np.empty(len(local.values), object)
-        own[:] = [spread @ local.matrix(row) @ spread.T for row in np.eye(len(own)).tolist()]
-        terms, ports = terms + own, ports + spread @ system.ports
-    return model.band, list(terms), ports
 
 
 def plain_sweeps(matrices, fields):

@@ -1,8 +1,10 @@
-"""Boards with plain lines, and the closed forms of those lines."""
+"""Boards with plain lines, the closed forms of those lines, and a model as one system."""
 
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse
 import shapely
 import skrf
 from scipy.constants import mu_0, speed_of_light
@@ -133,12 +135,34 @@ class Line:
         return np.array([impedances, np.sqrt(effective) / speed_of_light])
 
 
-def _hammerstad_jensen(line):
-    """A microstrip with thickness, by scikit-rf."""
+LINES = [
+    Line(0.185, 0.12),
+    Line(1.5, 0.8),
+    Line(3.0, 1.6),
+    Line(0.3, 1.0),
+    Line(1.0, 0.2),
+    Line(0.15, 0.2, is_stripline=True, copper=0.017),
+    Line(0.4, 0.7, is_stripline=True),
+    Line(0.1, 0.1, is_stripline=True),
+    # The closed forms of pairs are for copper with no thickness.
+    Line(0.3, 0.5, is_stripline=True, gap=0.2, copper=0.002),
+    Line(0.15, 0.2, is_stripline=True, gap=0.15, copper=0.002),
+    Line(0.2, 0.15, gap=0.15, copper=0.002),
+    Line(1.0, 0.8, gap=0.3, copper=0.002),
+]
+
+
+def microstrip(line, **more):
+    """scikit-rf's model of a line, at 1 GHz."""
     sizes = {"w": line.width * 1e-3, "h": line.height * 1e-3, "t": line.copper * 1e-3}
-    medium = skrf.media.MLine(
-        skrf.Frequency(1, 1, 1, "GHz"), **sizes, ep_r=line.permittivity, disp="none", tand=0
-    )
+    frequency, constants = skrf.Frequency(1, 1, 1, "GHz"), {"disp": "none", "tand": 0} | more
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # that its losses are not for thin copper
+        return skrf.media.MLine(frequency, **sizes, ep_r=line.permittivity, **constants)
+
+
+def _hammerstad_jensen(line):
+    medium = microstrip(line)
     return medium.z0_characteristic[0].real, medium.ep_reff_f[0].real
 
 
@@ -185,3 +209,25 @@ def _kirschning_jansen(line):
     effective = np.array([even, odd])
     coupling = 1 - z * np.sqrt(single) * np.array([q4, q10]) / ETA
     return z * np.sqrt(single / effective) / coupling, effective
+
+
+def voltages(model, solution):
+    """A solution's values on the unknowns of the whole model."""
+    values = np.zeros(len(model.prisms.is_unknown), complex)
+    for label, system in model.systems.items():
+        values[system.edges] = solution._build.values(label)
+    return values[model.prisms.is_unknown]
+
+
+def whole_system(model):
+    """The band, the terms with the product last, and the ports, summed over the tiles."""
+    numbers = np.cumsum(model.prisms.is_unknown) - 1
+    terms, ports = 0, 0
+    for system in model.systems.values():
+        local, size = system.matrices(), len(system.edges)
+        entries = np.ones(size), (numbers[system.edges], np.arange(size))
+        spread = scipy.sparse.csr_array(entries, (numbers[-1] + 1, size))
+        own = np.empty(len(local.values), object)
+        own[:] = [spread @ local.matrix(row) @ spread.T for row in np.eye(len(own)).tolist()]
+        terms, ports = terms + own, ports + spread @ system.ports
+    return model.band, list(terms), ports

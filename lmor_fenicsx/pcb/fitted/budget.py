@@ -80,7 +80,7 @@ def signal_budget(
 def _anchor_bytes(model: SignalModel, ranks: int) -> tuple[float, float, float]:
     """An anchor's bytes, those of the copies that further ranks hold, and the largest front's."""
     systems = model.systems
-    sizes = {(label,): 0 for label in systems}
+    sizes: dict[tuple[int, ...], int] = {(label,): 0 for label in systems}
     sizes |= {entity: size for each in systems.values() for entity, size in each.entities.items()}
     groups = {label: tuple(each.entities) for label, each in systems.items()}
     starts, widths, _ = create_layout(groups, sizes, None, sizes_last=True).fronts

@@ -96,8 +96,7 @@ def fill_prisms(
     metal[gives_way] = NO_METAL
     inside = np.array([shapely.contains_xy(area, x, y) for area in reach.areas])
     reached = inside[levels.cavities]
-    for layer, slab in enumerate(levels.copper.values()):
-        reached[slab] = inside[layer] | inside[layer + 1]
+    reached[list(levels.copper.values())] = inside[:-1] | inside[1:]
     on_board = shapely.contains_xy(board.outline, x, y)
     return Prisms(plan, levels, metal, reached & (metal == NO_METAL), on_board), yielded
 

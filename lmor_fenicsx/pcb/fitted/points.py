@@ -27,7 +27,7 @@ _GRADING = 0.7
 """Cells are at most so many times their distance from the signals."""
 
 _DETAIL = 0.3
-"""Times its distance from the signals: the size below which other copper's shape is not followed."""
+"""Times its distance from the signals: the size below which other copper is not followed."""
 
 _SQUARE = 0.6 * np.array([[1, 1], [1, -1], [-1, -1], [-1, 1]]) / np.sqrt(2)
 """The square that has the inductance of a round barrel of diameter 1."""
@@ -166,15 +166,15 @@ def _foreign_sides(
     """The region's sides, the other copper's where a field meets them, and the board's."""
     found: list[tuple[Array, str | None]] = []
     if region is not None:
-        found.append((simplified(shapely.box(*region), _constant(0.0 + _GRID)), None))
+        found.append((simplified(shapely.box(*region), _constant(_GRID)), None))
     outlines = [
         (layer, [each.shapes[layer] for each in others if layer in each.shapes], reach.of_layer(k))
         for k, layer in enumerate(board.copper_layers)
     ]
     for layer, shapes, area in [*outlines, (None, [board.outline], merged(reach.areas))]:
         detail = partial(distance.scaled, layer, _DETAIL, edge)
-        sides = simplified(shapely.geometrycollections(shapes), detail) if shapes else []
-        if len(sides):
+        if shapes:
+            sides = simplified(shapely.geometrycollections(shapes), detail)
             shapely.prepare(area)
             found.append((sides[shapely.intersects(area, shapely.linestrings(sides))], layer))
     return found
@@ -221,7 +221,7 @@ def _lattice(frame: BaseGeometry, distance: _Distance, sizes: Sizes) -> list[tup
 
 
 def _independent(points: Array, room: Array) -> Array:
-    """Which points remain if each in turn is dropped where an earlier one remains within its room."""
+    """Which points remain, if each is dropped where an earlier one remains within its room."""
     around = KDTree(points).query_ball_point(points, room) if len(points) else []
     later = np.repeat(np.arange(len(points)), [len(each) for each in around]).astype(int)
     earlier = np.concatenate([np.arange(0), *around]).astype(int)

@@ -97,7 +97,7 @@ def choose_sizes(board: Board, copper: Copper, wavelength: float, pitch: float |
     for k, layer in enumerate(board.copper_layers):
         shape = merged(each.shapes[layer] for each in copper.signals if layer in each.shapes)
         if not shape.is_empty:
-            finest[layer] = min(*gaps[k : k + 2], _narrowest(board, layer, shape))
+            finest[layer] = min(*gaps[k : k + 2], _narrowest(copper, layer, shape))
             tracked += [layer] * (not (shape - rings).is_empty)
     tracked = tracked or list(finest)
     edge = min(finest[layer] for layer in tracked) / _ACROSS
@@ -106,7 +106,7 @@ def choose_sizes(board: Board, copper: Copper, wavelength: float, pitch: float |
     return Sizes(min(edge, step / 2), min(step, largest), largest, tuple(tracked))
 
 
-def _narrowest(board: Board, layer: str, shape: shapely.MultiPolygon) -> float:
+def _narrowest(copper: Copper, layer: str, shape: shapely.MultiPolygon) -> float:
     """The width or clearance below which only a few necks stay."""
     sides = sides_of(shapely.segmentize(shapely.orient_polygons(shape), 1.0))
     steps = sides[:, 1] - sides[:, 0]
@@ -114,8 +114,8 @@ def _narrowest(board: Board, layer: str, shape: shapely.MultiPolygon) -> float:
     outwards = (steps[:, ::-1] * [1, -1] / lengths[:, None])[:, None] * _WIDTHS[1:, None]
     inside, outside = (sides.mean(axis=1)[:, None] + way * outwards for way in (-1, 1))
     is_narrower = ~shapely.contains_xy(shape, *inside.T)
-    for other in board.net_copper[layer].values():
-        if other.intersects(shape.envelope.buffer(_WIDTHS[-1])):
+    for other in (shape, *(each.shapes[layer] for each in copper.others if layer in each.shapes)):
+        if other.envelope.dwithin(shape.envelope, _WIDTHS[-1]):
             is_narrower |= shapely.contains_xy(other, *outside.T)
     shares = np.logical_or.accumulate(is_narrower) @ lengths / lengths.sum()
     return float(_WIDTHS[np.searchsorted(shares, _NECKS)])

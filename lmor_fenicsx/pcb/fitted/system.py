@@ -49,7 +49,7 @@ class Band:
         return 2e-3 * math.pi * self.top / speed_of_light
 
     def skin(self, frequency: float) -> complex:
-        """`i ω μ / Z` in 1/mm, for the surface impedance `Z` of a foil with a field on both faces."""
+        """`i ω μ / Z` in 1/mm, for the surface impedance `Z` of a foil between two fields."""
         gamma = 1e-3 * cmath.sqrt(2j * math.pi * frequency * mu_0 * CONDUCTIVITY)
         return gamma * cmath.tanh(gamma * self.thickness / 2)
 

@@ -8,8 +8,10 @@ import numpy as np
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.pcb.fitted.filling import Prisms
 
-_PRISMS = 12_000
-"""A tile is cut in two while it has more prisms than this."""
+_PRISMS = 12_000, 6000, 3000, 1500
+"""A tile is cut in two while it has more prisms than one of these: the first that gives enough."""
+
+_ENOUGH = 4
 
 _CUTS = 8
 """About so many cuts along x, and along y, are tried for a tile."""
@@ -61,10 +63,11 @@ def bisected_tiling(prisms: Prisms) -> Tiling:
     beside = np.stack(plan.beside(numbers, -1), axis=-1).reshape(-1, 2)
     neighbours = np.vstack([beside, np.stack([numbers[1:], numbers[:-1]], axis=-1).reshape(-1, 2)])
     planes = prisms.levels.z[list(prisms.levels.copper.values())]
+    most = next((count for count in _PRISMS if _ENOUGH * count <= len(cell)), _PRISMS[-1])
 
     def split(box: Array, own: Array, pairs: Array) -> None:
         options = []
-        for axis in range(3) if len(own) > _PRISMS else ():
+        for axis in range(3) if len(own) > most else ():
             at, ends = centres[own, axis], centres[pairs, axis]
             for cut in planes if axis == 2 else _round_cuts(at):
                 share, faces = np.mean(at < cut), np.sum((ends[:, 0] < cut) != (ends[:, 1] < cut))
