@@ -63,7 +63,9 @@ def signal_budget(
     unknowns, (anchor, copied, front) = int(prisms.is_unknown.sum()), _anchor_bytes(model, ranks)
     longest = max(sum(s.length for s in each.shapes.values()) / 2 for each in model.copper.signals)
     wanted = 1 + math.ceil(longest / shortest_wavelength(model.board.stackup, model.band.top))
-    allowed = min(_FOR_AN_ANCHOR * max(wanted, 4), ranks * anchors_share(room, cap))
+    allowed = ranks * anchors_share(room, cap)
+    if cap is None:
+        allowed = min(allowed, _FOR_AN_ANCHOR * max(wanted, 4))
     anchors = max(1, min(wanted, int(allowed // (anchor + copied))))
     vectors = (ports + 1) * min(points, 10 + 10 * wanted / min(anchors, points))
     local = min(anchors, points) * (anchor + copied) + (900 + 20 * vectors) * unknowns

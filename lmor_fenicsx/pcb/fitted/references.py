@@ -72,8 +72,8 @@ def place_port(
 ) -> tuple[PlacedPort, list[str]]:
     """The port with its reference, and the doubts about it.
 
-    A ground plane on the next layer is taken first, then the nearest ground, and last whatever
-    lies above or below.
+    A ground on the next layer is taken first, then the nearest ground, then whatever lies above
+    or below, and last a ground that is far to the side.
     """
     net = None if port.reference is None else board.net(port.reference)
     layer = None if port.layer is None else copper_layer(board, port.layer)
