@@ -87,6 +87,45 @@ def test_a_pin_and_the_via_that_carries_the_return_current():
         BoardSignals(board(*copper, **settings), ports, (LOW, LOW))
 
 
+def test_a_slot_under_the_line_is_not_closed():
+    """It lies in series with the line, as two shorted slot lines. A split parts the references."""
+    wide = shapely.box(0, -5, 12, 11)
+
+    def problem(length):
+        plane = ("B.Cu", "GND", wide - shapely.box(5.9, 3 - length / 2, 6.2, 3 + length / 2))
+        slotted = board_of(stackup_of([0.5]), wide, [plane, LINE], ENDS)
+        return BoardSignals(slotted, ["J1.1", "J2.1"], (6e9, 9e9))
+
+    short, resonant = (problem(n).s_parameters(np.linspace(6e9, 9e9, 7)).s for n in (1, 12))
+    assert abs(short[:, 1, 0]).min() > 0.95 and abs(resonant[:, 1, 0]).min() < 0.4
+    with pytest.warns(LmorWarning, match="no copper that joins the references"):
+        problem(20)
+
+
+def test_a_termination_reaches_the_ground_through_a_thin_track_and_another_part():
+    parts = {"J1": ENDS["J1"], "R1": [pad("1", "A", 3, 3, 0.8), pad("2", "AGND", 4.4, 3)]}
+    parts["R2"] = [pad("1", "AGND", 7, 3), pad("2", "GND", 8, 3)]
+    copper = [
+        ("F.Cu", "A", track(0.8, (2, 3), (3, 3))),
+        ("F.Cu", "AGND", track(0.2, (4.4, 3), (7, 3))),
+    ]
+    copper.append(("F.Cu", "GND", track(0.2, (8, 3), (11, 5)) | shapely.Point(11, 5).buffer(0.3)))
+    terminated = board(PLANE, *copper, parts=parts, vias=[via("GND", 11, 5)], heights=(0.2,))
+    assert at_rest(terminated, ["J1.1"], resistors={"R1": 50, "R2": 0})[1] == about([[0]])
+
+
+def test_a_signal_may_be_named_like_a_ground():
+    pin = pad("1", "/GND_SENSE", 2, 3, 1, hole=via("/GND_SENSE", 2, 3))
+    plane = ("B.Cu", "GND", OUTLINE - shapely.Point(2, 3).buffer(0.8))
+    sensed = board(plane, ("F.Cu", "/GND_SENSE", LINE[2]), parts={"J1": [pin]})
+    assert at_rest(sensed, ["J1.1", "F.Cu@9,3"])[1] == about(THROUGH)
+
+
+def test_ports_on_the_border_of_the_region():
+    s = at_rest(board(PLANE, LINE), ["F.Cu@3,3", "F.Cu@9,3"], region=np.array([3, 0, 9, 6]))[1]
+    assert s == about(THROUGH)
+
+
 def test_doubtful_references_warn_unless_they_are_chosen():
     under = ("B.Cu", "B", track(1, (2, 1), (2, 5)))
     crossed = board(("B.Cu", "GND", shapely.box(3, 0, 12, 6)), under, LINE)

@@ -18,7 +18,8 @@ from lmor_fenicsx.checks import MOST_BOXES, MOST_FREQUENCIES, check_limit, is_co
 from lmor_fenicsx.errors import LmorError, LmorWarning
 from lmor_fenicsx.options import Options, for_default_method
 from lmor_fenicsx.pcb.fitted.budget import SignalBudget, check_unknowns, signal_budget
-from lmor_fenicsx.pcb.fitted.model import Settings, SignalModel, create_model
+from lmor_fenicsx.pcb.fitted.circuit import Settings
+from lmor_fenicsx.pcb.fitted.model import SignalModel, create_model
 from lmor_fenicsx.pcb.fitted.references import PlacedPort
 from lmor_fenicsx.pcb.fitted.sites import Port
 from lmor_fenicsx.pcb.kicad.board import Board
@@ -121,7 +122,7 @@ class BoardSignals(Guarded):
                 thickest,
                 air,
                 _read_counts(subdomains),
-                region,
+                None if region is None else tuple(region),  # type: ignore[arg-type]
                 None if nets is None else [nets] if isinstance(nets, str) else list(nets),
             )
             self._store = store if isinstance(store, Store) else Store(store)

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lmor_fenicsx.errors import LmorError
-from lmor_fenicsx.pcb.fitted.model import Settings, SignalModel
+from lmor_fenicsx.pcb.fitted.circuit import Settings
+from lmor_fenicsx.pcb.fitted.model import SignalModel
 from lmor_fenicsx.pcb.fitted.sizes import shortest_wavelength
 from lmor_fenicsx.pcb.voxel.budget import Budget
 from lmor_fenicsx.pipeline.anchors.memory import anchors_share

@@ -46,7 +46,7 @@ class Copper:
     Attributes:
         signals: What the ports drive, directly or through lumped parts.
         others: The rest, one for each net, with the ports' references first.
-        parts: By reference, the lumped parts that have a pad on a signal.
+        parts: By reference, the lumped parts that have a pad on a signal, or join two returns.
         remarks: By the name of a port on a track, what has become of the track.
     """
 
@@ -121,7 +121,7 @@ def sort_copper(
     """
     returns = {*references, *grounds}
     nets = _reached(board, {site.net for site in sites}, parts, returns)
-    parts = {name: p for name, p in parts.items() if {pad.net for pad in p.pads} & (nets - returns)}
+    parts = _parts_in_use(parts, nets - returns, returns)
     pads = [pad for part in parts.values() for pad in part.pads if pad.net in nets - returns]
     terminals, tracks = [*sites, *pads], [site for site in sites if site.direction is not None]
     pieces = _Pieces(board, nets, grounds, tracks)
@@ -171,6 +171,16 @@ def _reached(
         waiting += (new := joined - found - {*returns})
         found |= new
     return found
+
+
+def _parts_in_use(
+    parts: Mapping[str, Part], signals: Collection[str], returns: set[str]
+) -> dict[str, Part]:
+    """Those on a signal, and those between two returns."""
+    nets = {name: {pad.net for pad in part.pads} for name, part in parts.items()}
+    return {
+        n: parts[n] for n, ends in nets.items() if ends <= returns or not ends.isdisjoint(signals)
+    }
 
 
 def _touching(shape: BaseGeometry, by_net: Mapping[str, BaseGeometry]) -> set[str]:

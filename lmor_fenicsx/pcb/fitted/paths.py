@@ -5,6 +5,7 @@ exact at low frequencies whatever the paths pass, and needs no cells of its own.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -59,7 +60,7 @@ def port_voltage(
         other = prisms.levels.copper[layer]
         start, end = slab + (other > slab), other + (other < slab)
         if other == slab:
-            start = end = _exposed_plane(prisms, port.layer)
+            start = end = exposed_plane(prisms, port.layer)
         low, high = sorted((start, end))
         is_end = prisms.owners[end] == conductors[1]
         is_end &= (prisms.owners[low + 1 : high] == NO_METAL).all(axis=0)
@@ -74,37 +75,29 @@ def port_voltage(
             raise Unresolved(
                 f"The port {port.name} has no clear way to {port.reference} on {layer}."
             )
+        # Of two planes, the nearer one carries more of the current.
+        share = 1 / (abs(prisms.levels.z[start] - prisms.levels.z[end]) or 1.0)
         for route in routes:
             edges, signs = _flat_path(prisms, start, route)
             edges += prisms.upright(np.arange(low, high), np.array(route[-1])).tolist()
             signs += [1 if end > start else -1] * (high - low)
-            paths.append(
-                (
-                    1 / len(routes) / abs(prisms.levels.z[start] - prisms.levels.z[end] + 1e-9),
-                    edges,
-                    signs,
-                )
-            )
+            paths.append((share / len(routes), edges, signs))
     return _row(prisms, paths), end, routes[0][-1]
 
 
 def part_voltage(
-    prisms: Prisms, pads: tuple[Site, Site], conductors: tuple[int, int], edge: float
+    prisms: Prisms, pads: tuple[Site, Site], nodes: Sequence[Array], edge: float
 ) -> Any:
-    """The voltage between the middles of two pads, along the board's face, as a sparse row."""
-    plane, points = _exposed_plane(prisms, pads[0].layers[0]), prisms.plan.points
-    start, end = (
-        nodes_of(prisms, *pair, plane, edge) for pair in zip(pads, conductors, strict=True)
-    )
-    start = start[[np.hypot(*(points[start] - pads[0].position).T).argmin()]]
-    if not (
-        routes := _routes(prisms, plane, start, np.isin(np.arange(len(points)), end), pads[0], edge)
-    ):
+    """The voltage between two pads with these nodes, along the board's face, as a sparse row."""
+    plane, points = exposed_plane(prisms, pads[0].layers[0]), prisms.plan.points
+    start = nodes[0][[np.hypot(*(points[nodes[0]] - pads[0].position).T).argmin()]]
+    is_end = np.isin(np.arange(len(points)), nodes[1])
+    if not (routes := _routes(prisms, plane, start, is_end, pads[0], edge)):
         raise Unresolved(f"The mesh has no way from {pads[0].name} to {pads[1].name}.")
     return _row(prisms, [(1.0, *_flat_path(prisms, plane, routes[0]))])
 
 
-def _exposed_plane(prisms: Prisms, layer: str) -> int:
+def exposed_plane(prisms: Prisms, layer: str) -> int:
     """A copper layer's face to the air, or the upper one of an inner layer."""
     return prisms.levels.copper[layer] + (layer == list(prisms.levels.copper)[-1])
 

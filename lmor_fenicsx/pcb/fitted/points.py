@@ -4,8 +4,7 @@ They are offered in the order of their importance, and each is taken if it keeps
 those before it. Their Delaunay mesh then has the edges of the copper near the signals as its own.
 """
 
-from collections.abc import Collection, Sequence
-from functools import partial
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 import shapely
@@ -14,8 +13,9 @@ from shapely.geometry.base import BaseGeometry
 
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.pcb.fitted.conductors import Conductor
-from lmor_fenicsx.pcb.fitted.linework import SizeAt, samples, simplified
+from lmor_fenicsx.pcb.fitted.linework import SizeAt, samples, sides_of, simplified
 from lmor_fenicsx.pcb.fitted.reach import Reach
+from lmor_fenicsx.pcb.fitted.returns import Narrows
 from lmor_fenicsx.pcb.fitted.sizes import Sizes
 from lmor_fenicsx.pcb.kicad.board import Board, Hole, merged
 from lmor_fenicsx.pcb.voxel.lattice import Bounds
@@ -29,6 +29,9 @@ _GRADING = 0.7
 _DETAIL = 0.3
 """Times its distance from the signals: the size below which other copper is not followed."""
 
+_NARROWEST, _ASPECT = 0.12, 8
+"""The finest detail of a narrow return path in mm, and how many details its cells may be long."""
+
 _SQUARE = 0.6 * np.array([[1, 1], [1, -1], [-1, -1], [-1, 1]]) / np.sqrt(2)
 """The square that has the inductance of a round barrel of diameter 1."""
 
@@ -39,11 +42,15 @@ _GRID = 2.0**-20
 class _Nodes:
     """The nodes that are taken so far, and the sides that later ones keep away from."""
 
-    def __init__(self, area: BaseGeometry) -> None:
+    def __init__(self, area: BaseGeometry, region: Bounds | None, closest: float) -> None:
+        self._region, self._closest = region, closest
         self.points, self.sides, self._area = np.zeros((0, 2)), np.zeros((0, 2, 2)), area
 
     def offer(self, points: Array, room: Array | float, off_sides: bool = True) -> None:
         """Take those points that have so much room. Of two, that with the lesser x comes first."""
+        # A node just inside the region's border would leave slivers along it.
+        for border in np.reshape(self._region or (), (-1, 2)):
+            points = np.where(np.abs(points - border) < self._closest, border, points)
         points, first = np.unique(np.round(points / _GRID) * _GRID, axis=0, return_index=True)
         room = np.asarray(room)[first] if np.ndim(room) else np.full(len(first), room)
         is_free = shapely.intersects_xy(self._area, *points.T)
@@ -65,9 +72,9 @@ class _Nodes:
             along = along[2 * coarsest > step_at(along)]
         self.offer(along, room_at(along))
 
-    def protect(self, sides: Array, closest: float) -> None:
+    def protect(self, sides: Array) -> None:
         """Split the sides opposite each node that lies in the circle over a piece of them."""
-        lines = shapely.STRtree(shapely.linestrings(sides))
+        lines, closest = shapely.STRtree(shapely.linestrings(sides)), self._closest
         steps = sides[:, 1] - sides[:, 0]
         lengths = np.hypot(*steps.T)
         starts = np.cumsum(lengths + 1) - lengths - 1  # of the sides, laid end to end with gaps
@@ -97,7 +104,8 @@ def create_points(
     """(n, 2) in the order of their coordinates. `others` need only cover the reach."""
     edge, step, area = sizes.edge, sizes.step, merged(reach.areas)
     frame = area.buffer(min(sizes.largest, max(*reach.air, step)), quad_segs=2)
-    nodes = _Nodes(frame if region is None else shapely.box(*region).buffer(_GRID) & frame)
+    allowed = frame if region is None else shapely.box(*region).buffer(_GRID) & frame
+    nodes = _Nodes(allowed, region, _CLOSEST * edge)
     shapes = {
         layer: merged(each.shapes[layer] for each in signals if layer in each.shapes)
         for layer in board.copper_layers
@@ -111,12 +119,13 @@ def create_points(
 
     holes = [hole for each in others for hole in each.holes if _matters(hole, references, distance)]
     nodes.offer(_barrel_corners(holes), edge / 2)
-    for sides, layer in _foreign_sides(board, others, reach, distance, edge, region):
-        detail = partial(distance.scaled, layer, _DETAIL, edge)
-        coarse = partial(distance.scaled, layer, _GRADING, step)
-        nodes.trace(sides, step, lambda p, f=detail: 0.6 * f(p), coarse)  # type: ignore[misc]
-        close = sides[np.minimum(detail(sides[:, 0]), detail(sides[:, 1])) <= 2 * edge]
-        nodes.sides, near = np.vstack([nodes.sides, sides]), np.vstack([near, close])
+    foreign = [*_foreign_sides(board, others, reach, distance, sizes)]
+    if region is not None:
+        foreign.insert(0, (sides_of(shapely.box(*region)), _Attention(None, distance, [], sizes)))
+    for sides, attention in foreign:
+        nodes.trace(sides, step, attention.room, attention.step)
+        nodes.sides = np.vstack([nodes.sides, sides])
+        near = np.vstack([near, sides[attention.is_close(sides)]])
     nodes.offer(_crossings(near), _CLOSEST * edge, off_sides=False)
 
     offset, spacing = edge, edge
@@ -132,7 +141,7 @@ def create_points(
         offset, spacing = offset + 2 * spacing, 2 * spacing
     for points, size in _lattice(frame, distance, sizes):
         nodes.offer(points, 0.5 * size)
-    nodes.protect(near, _CLOSEST * edge)
+    nodes.protect(near)
     return np.unique(nodes.points, axis=0)
 
 
@@ -155,29 +164,64 @@ class _Distance:
         return np.maximum(least, factor * self._in_space.query(points)[0])
 
 
+class _Attention:
+    """How closely some copper is followed: the more, the nearer it is to a signal or a narrows."""
+
+    def __init__(
+        self, layer: str | None, signals: _Distance, narrows: Sequence[Narrows], sizes: Sizes
+    ) -> None:
+        self._layer, self._signals, self._sizes = layer, signals, sizes
+        shapes = [each.shape for each in narrows]
+        self._tree = shapely.STRtree(shapes)
+        # Half the mean width, rounded so that a small edit leaves it as it is.
+        halves = np.maximum(shapely.area(shapes) / shapely.length(shapes), _NARROWEST)
+        self._details = _NARROWEST * 2 ** np.floor(np.log2(halves / _NARROWEST))
+
+    def detail(self, points: Array) -> Array:
+        """The size of the details that are kept at these points."""
+        usual = self._signals.scaled(self._layer, _DETAIL, self._sizes.edge, points)
+        return np.minimum(usual, self._of_narrows(points))
+
+    def room(self, points: Array) -> Array:
+        """The distance that a node keeps from the others there."""
+        return 0.6 * self.detail(points)
+
+    def step(self, points: Array) -> Array:
+        """The step along the copper's edges there."""
+        usual = self._signals.scaled(self._layer, _GRADING, self._sizes.step, points)
+        return np.minimum(usual, _ASPECT * self._of_narrows(points))
+
+    def is_close(self, sides: Array) -> Array:
+        """Which sides the mesh must have as edges."""
+        middles = sides.mean(axis=1)
+        details = np.minimum(self.detail(sides[:, 0]), self.detail(sides[:, 1]))
+        return np.asarray((details <= 2 * self._sizes.edge) | (self._of_narrows(middles) < np.inf))
+
+    def _of_narrows(self, points: Array) -> Array:
+        found = np.full(len(points), np.inf)
+        point, narrows = self._tree.query(shapely.points(points), "dwithin", _NARROWEST)
+        np.minimum.at(found, point, self._details[narrows])
+        return found
+
+
 def _foreign_sides(
-    board: Board,
-    others: Sequence[Conductor],
-    reach: Reach,
-    distance: _Distance,
-    edge: float,
-    region: Bounds | None,
-) -> list[tuple[Array, str | None]]:
-    """The region's sides, the other copper's where a field meets them, and the board's."""
-    found: list[tuple[Array, str | None]] = []
-    if region is not None:
-        found.append((simplified(shapely.box(*region), _constant(_GRID)), None))
-    outlines = [
-        (layer, [each.shapes[layer] for each in others if layer in each.shapes], reach.of_layer(k))
-        for k, layer in enumerate(board.copper_layers)
-    ]
-    for layer, shapes, area in [*outlines, (None, [board.outline], merged(reach.areas))]:
-        detail = partial(distance.scaled, layer, _DETAIL, edge)
+    board: Board, others: Sequence[Conductor], reach: Reach, distance: _Distance, sizes: Sizes
+) -> Iterator[tuple[Array, _Attention]]:
+    """The sides of the other copper where a field meets them, and then the board's."""
+    groups: list[tuple[str | None, list[BaseGeometry], list[Narrows], BaseGeometry]] = []
+    for k, layer in enumerate(board.copper_layers):
+        narrows = [each for each in reach.narrows if each.layer == layer]
+        nets = {net for each in narrows for net in each.nets}
+        for is_return in True, False:
+            chosen = (each.shapes for each in others if (each.net in nets) == is_return)
+            shapes = [each[layer] for each in chosen if layer in each]
+            groups.append((layer, shapes, narrows * is_return, reach.of_layer(k)))
+    for name, shapes, narrows, area in [*groups, (None, [board.outline], [], merged(reach.areas))]:
         if shapes:
-            sides = simplified(shapely.geometrycollections(shapes), detail)
+            attention = _Attention(name, distance, narrows, sizes)
+            sides = simplified(shapely.geometrycollections(shapes), attention.detail)
             shapely.prepare(area)
-            found.append((sides[shapely.intersects(area, shapely.linestrings(sides))], layer))
-    return found
+            yield sides[shapely.intersects(area, shapely.linestrings(sides))], attention
 
 
 def _matters(hole: Hole, references: Collection[str], distance: _Distance) -> bool:

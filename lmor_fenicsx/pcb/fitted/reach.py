@@ -14,6 +14,7 @@ from shapely.geometry.base import BaseGeometry
 
 from lmor_fenicsx.pcb.fitted.conductors import Copper
 from lmor_fenicsx.pcb.fitted.references import PlacedPort
+from lmor_fenicsx.pcb.fitted.returns import Narrows, find_narrows
 from lmor_fenicsx.pcb.kicad.board import Board, merged, polygons
 from lmor_fenicsx.pcb.voxel.lattice import Bounds
 
@@ -32,10 +33,17 @@ type Source = tuple[range, BaseGeometry, float]
 
 @dataclass(frozen=True)
 class Reach:
-    """For each cavity its `areas`, and the `air` above and below the board in mm."""
+    """Where the model has a field.
+
+    Attributes:
+        areas: For each cavity.
+        air: The heights of the air above and below the board, in mm.
+        narrows: The narrow places of the return path within them.
+    """
 
     areas: Sequence[BaseGeometry]
     air: tuple[float, float]
+    narrows: Sequence[Narrows]
 
     def of_layer(self, layer: int) -> BaseGeometry:
         """Where a copper layer faces the field."""
@@ -50,7 +58,8 @@ def find_reach(
     region: Bounds | None,
 ) -> Reach:
     """The cavities' areas, with a margin of at least `least` mm around all that has a field."""
-    sources = [*_around_signals(board, copper), *_return_paths(board, copper, ports)]
+    narrows = find_narrows(board, copper, ports)
+    sources = [*_around_signals(board, copper), *_return_paths(board, copper, ports, narrows)]
     areas, margins = [], []
     for cavity in range(len(board.copper_layers) + 1):
         own = [(shape, max(margin, least)) for at, shape, margin in sources if cavity in at]
@@ -58,7 +67,7 @@ def find_reach(
         area = merged(s.buffer(m / 4, quad_segs=4).buffer(3 * m / 4, quad_segs=4) for s, m in own)
         areas.append(area if region is None else polygons(area & shapely.box(*region)))
         margins.append(max((margin for _, margin in own), default=0.0))
-    return Reach(areas, (margins[0], margins[-1]))
+    return Reach(areas, (margins[0], margins[-1]), narrows)
 
 
 def heights(board: Board) -> list[float]:
@@ -100,8 +109,10 @@ def _openings(board: Board, layer: str, lit: BaseGeometry, gap: float) -> list[B
     return [part for part in free.geoms if part.area > (2 * gap) ** 2]
 
 
-def _return_paths(board: Board, copper: Copper, ports: Sequence[PlacedPort]) -> Iterator[Source]:
-    """The ports, the lumped parts, and the vias by which the return current changes layers."""
+def _return_paths(
+    board: Board, copper: Copper, ports: Sequence[PlacedPort], narrows: Sequence[Narrows]
+) -> Iterator[Source]:
+    """The ports, the parts, the narrows, and the vias by which a return current changes layers."""
     layers, references = board.copper_layers, {port.reference for port in ports}
 
     def passed(names: Sequence[str]) -> range:
@@ -112,10 +123,16 @@ def _return_paths(board: Board, copper: Copper, ports: Sequence[PlacedPort]) -> 
         if len(ends) > 2:
             ends = range(ends.start + 1, ends.stop - 1)
         yield ends, shapely.Point(port.position).buffer(port.gap + 0.1, quad_segs=2), 0.0
-    places = [(hole.position, hole.layers) for each in copper.signals for hole in each.holes]
+    ends_on = [layer for port in ports for layer in port.reference_layers]
+    places = [(hole.position, [*hole.layers]) for each in copper.signals for hole in each.holes]
     for part in copper.parts.values():
         line = shapely.LineString([pad.position for pad in part.pads])
         yield passed(part.pads[0].layers[:1]), line, 0.0
+        places += [
+            (pad.position, [pad.layers[0], *ends_on]) for pad in part.pads if pad.net in references
+        ]
+    for each in narrows:
+        yield passed([each.layer, *([] if each.is_slot else ends_on)]), each.shape, 0.0
     vias = [hole for each in copper.others if each.net in references for hole in each.holes]
     for position, names in places:
         inside = passed(names)

@@ -12,7 +12,7 @@ from lmor_fenicsx.pcb.fitted.sites import Port, Site, copper_layer
 from lmor_fenicsx.pcb.kicad.board import Board, Point
 from lmor_fenicsx.runtime.files import printable
 
-_GROUND = re.compile(r"(?<![a-z])[a-z]?(gnd|vss)|ground|^/?0v$", re.IGNORECASE)
+_GROUND = re.compile(r"(?<![a-z])([a-z]?(gnd|vss)|ground)|^/?0v$", re.IGNORECASE)
 
 _FARTHEST = 5.0
 """In mm. A port is no lumped element if it has to reach farther for its reference."""
@@ -57,14 +57,17 @@ class PlacedPort:
         )
 
 
-def ground_nets(board: Board) -> set[str]:
-    """The nets that are named as a ground, or else the one with the most copper."""
-    if named := {net for net in board.nets if _GROUND.search(net) and "Net-(" not in net}:
-        return named
-    areas: dict[str, float] = {}
-    for by_net in board.net_copper.values():
-        areas |= {net: areas.get(net, 0.0) + shape.area for net, shape in by_net.items()}
-    return {max(areas, key=areas.__getitem__)} if areas else set()
+def ground_nets(board: Board, ported: Collection[str] = ()) -> set[str]:
+    """The nets that are named as a ground, or else the one with the most copper.
+
+    A net that has a port is a signal whatever its name, unless it is the largest of them.
+    """
+
+    def area(net: str) -> float:
+        return sum(by_net[net].area for by_net in board.net_copper.values() if net in by_net)
+
+    named = {net for net in board.nets if _GROUND.search(net) and "Net-(" not in net}
+    return named - {*ported} | {max(sorted(named) or [*board.nets, ""], key=area)}
 
 
 def place_port(

@@ -81,7 +81,10 @@ def find_site(board: Board, place: Any) -> Site:
     cuts = [k for k, letter in enumerate(place) if letter == "."]
     cut = next((k for k in cuts if place[:k] in board.footprints), cuts[0])
     part = board.footprint(place[:cut])
-    return _on_pad(part.reference, part.layer, part.pads_named(place[cut + 1 :])[0])
+    pads = part.pads_named(place[cut + 1 :])
+    return _on_pad(
+        part.reference, part.layer, next((p for p in pads if _leads_on(board, p)), pads[0])
+    )
 
 
 def copper_layer(board: Board, name: str) -> str:
@@ -116,6 +119,12 @@ def find_parts(board: Board, values: Mapping[str, Any]) -> dict[str, Part]:
                 raise LmorError(f"The pads of {name} are on two layers; give it no value.")
             parts[part.reference] = Part(kind, float(value), (other, one))
     return parts
+
+
+def _leads_on(board: Board, pad: Pad) -> bool:
+    """Whether a pad has a hole, or more copper at it."""
+    copper, rim = board.net_copper[pad.layers[0]].get(pad.net), pad.shape.buffer(0.01).boundary
+    return pad.hole is not None or bool(shapely.intersects(copper, rim))
 
 
 def _on_pad(reference: str, side: str, pad: Pad) -> Site:
