@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lmor_fenicsx.errors import LmorError
-from lmor_fenicsx.pcb.fitted.circuit import Settings, create_circuit
+from lmor_fenicsx.pcb.fitted.circuit import Circuit, Settings, create_circuit
 from lmor_fenicsx.pcb.fitted.conductors import Copper
-from lmor_fenicsx.pcb.fitted.discretization import SizeCheck, discretize
+from lmor_fenicsx.pcb.fitted.discretization import Discretization, SizeCheck, discretize
 from lmor_fenicsx.pcb.fitted.filling import Prisms
 from lmor_fenicsx.pcb.fitted.paths import Unresolved
 from lmor_fenicsx.pcb.fitted.reach import Reach, find_reach
@@ -23,12 +23,12 @@ from lmor_fenicsx.pcb.fitted.sizes import (
 )
 from lmor_fenicsx.pcb.fitted.system import Band, TileSystem, split_system
 from lmor_fenicsx.pcb.fitted.tiles import Tiling, bisected_tiling, even_tiling
-from lmor_fenicsx.pcb.kicad.board import Board, merged
+from lmor_fenicsx.pcb.kicad.board import Board
 
 _REFINEMENTS = 2
 """So often the cells at the copper's edges are halved, to keep a net whole and apart."""
 
-_WIDENINGS = 2
+_WIDENINGS = 3
 """So often the margin is doubled, in search of a return path."""
 
 
@@ -41,7 +41,6 @@ class SignalModel:
         ports: As placed.
         copper: The signals and the rest.
         sizes: Of the cells.
-        reach: Where the model ends.
         prisms: The mesh.
         band: The weights of the terms.
         tiling: The subdomains.
@@ -53,7 +52,6 @@ class SignalModel:
     ports: tuple[PlacedPort, ...]
     copper: Copper
     sizes: Sizes
-    reach: Reach
     prisms: Prisms
     band: Band
     tiling: Tiling
@@ -72,27 +70,16 @@ def create_model(
     stackups = [(b.stackup, b.stackup.masks) for b in (board, earlier.board if earlier else board)]
     if earlier and stackups[0] == stackups[1] and _serves(earlier.sizes, sizes):
         sizes = earlier.sizes
-    else:
-        earlier = None
-    margin, refinements, widenings = settings.air, 0, 0
-    while True:
-        reach = find_reach(board, copper, ports, margin, settings.region)
-        levels = create_levels(board.stackup, sizes, reach.air, settings.thickest)
-        check_size(_least_unknowns(copper, reach, sizes, levels))
-        try:
-            meshed = discretize(circuit, reach, sizes, levels, settings.region, check_size)
-        except Unresolved as error:
-            if (refinements := refinements + 1) > _REFINEMENTS:
-                raise LmorError(
-                    f"{error} Its finest cells have {1e3 * sizes.edge:.2g} µm. Widen the copper "
-                    "or the clearance there, or give a finer pitch."
-                ) from None
-            sizes, earlier = replace(sizes, edge=sizes.edge / 2, step=sizes.step / 2), None
-            continue
-        is_whole = merged(reach.areas[1:-1]).covers(board.outline) or settings.region is not None
-        if not meshed.unjoined or is_whole or (widenings := widenings + 1) > _WIDENINGS:
-            break
-        margin = 2 * max(margin, min(reach.air) or margin)
+    reach = find_reach(board, copper, ports, settings.air, settings.region)
+    sizes, meshed = _resolved(circuit, settings, reach, sizes, check_size)
+    for margin in (2**k * settings.air for k in range(1, _WIDENINGS + 1)):
+        if meshed.unjoined:
+            # The return current is in the copper, so the air stays as high as it is.
+            wider = replace(
+                find_reach(board, copper, ports, margin, settings.region), air=reach.air
+            )
+            if not (found := _resolved(circuit, settings, wider, sizes, check_size))[1].unjoined:
+                sizes, meshed = found
     doubts += [
         f"The model has no copper that joins the references of {names}, so the return current "
         "flows through capacitance and the absorbing walls. If the board has such copper, give "
@@ -101,7 +88,7 @@ def create_model(
     ]
     doubts += unresolved_band(board.stackup, settings.band[1], sizes.step)
     prisms, (low, high) = meshed.prisms, board.stackup.z(sizes.tracked[0])
-    if earlier is not None:
+    if earlier is not None and sizes is earlier.sizes:
         tiling = earlier.tiling
     elif settings.subdomains is not None:
         tiling = even_tiling(prisms, settings.subdomains)
@@ -109,7 +96,26 @@ def create_model(
         tiling = bisected_tiling(prisms)
     band, labels = Band(*settings.band, high - low), tiling.labels(prisms)
     systems = split_system(meshed.energies, band, meshed.ports, meshed.parts, labels)
-    return SignalModel(board, ports, copper, sizes, reach, prisms, band, tiling, systems, doubts)
+    return SignalModel(board, ports, copper, sizes, prisms, band, tiling, systems, doubts)
+
+
+def _resolved(
+    circuit: Circuit, settings: Settings, reach: Reach, sizes: Sizes, check_size: SizeCheck
+) -> tuple[Sizes, Discretization]:
+    """The first mesh that keeps the signals whole and apart, from these sizes down."""
+    refinements = 0
+    while True:
+        levels = create_levels(circuit.board.stackup, sizes, reach.air, settings.thickest)
+        check_size(_least_unknowns(circuit.copper, reach, sizes, levels))
+        try:
+            return sizes, discretize(circuit, reach, sizes, levels, settings.region, check_size)
+        except Unresolved as error:
+            if (refinements := refinements + 1) > _REFINEMENTS:
+                raise LmorError(
+                    f"{error} Its finest cells have {1e3 * sizes.edge:.2g} µm. Widen the copper "
+                    "or the clearance there, or give a finer pitch."
+                ) from None
+        sizes = replace(sizes, edge=sizes.edge / 2, step=sizes.step / 2)
 
 
 def _serves(earlier: Sizes, wanted: Sizes) -> bool:

@@ -72,14 +72,18 @@ class _Nodes:
             along = along[2 * coarsest > step_at(along)]
         self.offer(along, room_at(along))
 
-    def protect(self, sides: Array) -> None:
-        """Split the sides opposite each node that lies in the circle over a piece of them."""
-        lines, closest = shapely.STRtree(shapely.linestrings(sides)), self._closest
+    def protect(self, sides: Array, longest: float) -> None:
+        """Split the sides opposite each node that lies in the circle over a piece of them.
+
+        No piece is longer than `longest`.
+        """
+        lines, closest = shapely.linestrings(sides), self._closest
         steps = sides[:, 1] - sides[:, 0]
         lengths = np.hypot(*steps.T)
         starts = np.cumsum(lengths + 1) - lengths - 1  # of the sides, laid end to end with gaps
+        radii = np.minimum(lengths, longest) / 2 + closest
         for _ in range(3):
-            node, side = lines.query(shapely.points(self.points), "dwithin", 14 * closest)
+            side, node = shapely.STRtree(shapely.points(self.points)).query(lines, "dwithin", radii)
             offsets, units = self.points[node] - sides[side, 0], (steps / lengths[:, None])[side]
             along = np.einsum("ni,ni->n", offsets, units).clip(0, lengths[side])
             apart, at = np.hypot(*(offsets - along[:, None] * units).T), starts[side] + along
@@ -87,7 +91,10 @@ class _Nodes:
             after = np.searchsorted(stops, at).clip(1, len(stops) - 1)
             encroaches = (at - stops[after - 1]) * (stops[after] - at) > 1.2 * apart**2
             feet, count = sides[side, 0] + along[:, None] * units, len(self.points)
-            self.offer(feet[encroaches & (apart >= closest)], closest, off_sides=False)
+            chosen = encroaches & (apart >= closest)
+            # Or the feet would go to and fro between two sides that are nearly parallel.
+            room = np.maximum(closest, apart[chosen] / 2)
+            self.offer(feet[chosen], room, off_sides=False)
             if len(self.points) == count:
                 break
 
@@ -141,7 +148,7 @@ def create_points(
         offset, spacing = offset + 2 * spacing, 2 * spacing
     for points, size in _lattice(frame, distance, sizes):
         nodes.offer(points, 0.5 * size)
-    nodes.protect(near)
+    nodes.protect(near, max(step, _ASPECT * 8 * _NARROWEST * bool(reach.narrows)))
     return np.unique(nodes.points, axis=0)
 
 
