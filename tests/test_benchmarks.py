@@ -23,6 +23,7 @@ ROOT = Path(__file__).resolve().parents[1]
         ("counts --subdomains 3 --width 8 --ranks 3", "3 ranks, edit"),
         ("gradient --n 24 --subdomains 3 --values 3", "A further value"),
         ("guide --size 11 --slabs 4", "global basis of"),
+        ("moved_track --alone", "largest singular value"),
     ],
 )
 @pytest.mark.long

@@ -122,8 +122,17 @@ def test_a_signal_may_be_named_like_a_ground():
 
 
 def test_ports_on_the_border_of_the_region():
-    s = at_rest(board(PLANE, LINE), ["F.Cu@3,3", "F.Cu@9,3"], region=np.array([3, 0, 9, 6]))[1]
+    s = at_rest(board(PLANE, LINE), ["F.Cu@3,3", "F.Cu@9,3"], region=(3, 0, 9, 6))[1]
     assert s == about(THROUGH)
+
+
+@pytest.mark.parametrize("kind", [BoardSignals, SignalProblem])
+def test_numpys_numbers_and_arrays_are_taken(kind):
+    numbers = {"pitch": np.float64(0.5), "thickest": np.float32(0.3), "air": np.int64(1)}
+    arrays = {"region": np.array([0, 0, 12, 6]), "resistance": np.array([50, 50])}
+    band = np.float64(LOW), np.int64(2 * LOW)
+    problem = kind(board(PLANE, LINE), np.array(["J1.1", "J2.1"]), band, **numbers, **arrays)
+    assert problem.s_parameters(np.array([LOW])).s[0] == about(THROUGH)
 
 
 def test_doubtful_references_warn_unless_they_are_chosen():

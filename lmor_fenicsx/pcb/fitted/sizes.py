@@ -81,12 +81,13 @@ def shortest_wavelength(stackup: Stackup, frequency: float) -> float:
 
 def unresolved_band(stackup: Stackup, top: float, step: float) -> list[str]:
     """A warning, if cells of this size are too large for the band's top."""
-    cells = shortest_wavelength(stackup, top) / step
+    if (cells := shortest_wavelength(stackup, top) / step) >= _FEWEST_CELLS:
+        return []
     return [
         f"At {top:.3g} Hz a wavelength has only {cells:.2g} cells of {step:.2g} mm, so the results "
         f"are wrong above {top * cells / _FEWEST_CELLS:.2g} Hz. Lower the band, or leave the pitch "
         "to the model."
-    ] * (cells < _FEWEST_CELLS)
+    ]
 
 
 def choose_sizes(board: Board, copper: Copper, wavelength: float, pitch: float | None) -> Sizes:
