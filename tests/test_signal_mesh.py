@@ -82,7 +82,7 @@ def test_an_edit_against_a_direct_solve(tmp_path):
     assert again.solutions[0][0].work.assemblies == 0
 
 
-def crowded(degrees, gap, neck):
+def crowded(degrees, gap, neck, **settings):
     """Two short lines, of which A has a neck, and B comes close to it at one point."""
 
     def turned(shape):
@@ -94,7 +94,7 @@ def crowded(degrees, gap, neck):
     copper = [PLANE, ("F.Cu", "A", turned(a)), ("F.Cu", "B", turned(b))]
     places = turned(shapely.MultiPoint([(16.5, 6), (23.5, 6), (16.5, 4)])).geoms
     ports = [f"F.Cu@{at.x},{at.y}" for at in places]
-    return BoardSignals(board_of(stackup_of([0.5]), OUTLINE, copper), ports, (2e7, 2e7))
+    return BoardSignals(board_of(stackup_of([0.5]), OUTLINE, copper), ports, (2e7, 2e7), **settings)
 
 
 @settings(max_examples=6, deadline=None)
@@ -111,6 +111,7 @@ def test_no_net_is_shorted_or_broken(degrees, gap, neck):
         (0.2, 1e-3, r"break the net A near 1[89]"),
     ],
 )
-def test_what_no_mesh_resolves_is_refused_with_its_place(gap, neck, message):
+@pytest.mark.parametrize("region", [None, (16, 3, 25, 6.2)])
+def test_what_no_mesh_resolves_is_refused_with_its_place(gap, neck, message, region):
     with pytest.raises(LmorError, match=message):
-        crowded(0, gap, neck)
+        crowded(0, gap, neck, region=region)

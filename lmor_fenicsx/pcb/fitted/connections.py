@@ -11,7 +11,7 @@ from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.pcb.fitted.conductors import Conductor
 from lmor_fenicsx.pcb.fitted.filling import Prisms
 from lmor_fenicsx.pcb.fitted.paths import Unresolved
-from lmor_fenicsx.pcb.kicad.board import merged
+from lmor_fenicsx.pcb.kicad.board import polygons
 from lmor_fenicsx.pcb.voxel.lattice import Bounds
 
 
@@ -38,11 +38,10 @@ def check_shorts(prisms: Prisms, yielded: Array, signals: Sequence[tuple[int, Co
 def check_breaks(
     prisms: Prisms, pieces: Array, signals: Sequence[tuple[int, Conductor]], region: Bounds | None
 ) -> None:
-    """Refuse a mesh in which a signal has fallen apart, unless the region is the cause."""
+    """Refuse a mesh in which a signal has more pieces than the region's border can have made."""
     plan, nodes = prisms.plan, prisms.plan.corners.T.tocsr()
     for number, signal in signals:
-        whole = merged(signal.shapes.values())
-        if signal.ground is not None or (region and not shapely.box(*region).covers(whole)):
+        if signal.ground is not None:
             continue
         slabs, cells = np.nonzero(prisms.metal == number)
         counts = np.bincount(pieces.ravel())
@@ -52,8 +51,8 @@ def check_breaks(
         outer = counts[found] > 1
         slabs, cells, found = slabs[outer], cells[outer], found[outer]
         areas = np.bincount(found, plan.areas[cells])
-        is_apart = found != areas.argmax()
-        if is_apart.any():
+        if np.count_nonzero(areas) > _most_pieces(signal, region):
+            is_apart = found != areas.argmax()
             tree = shapely.STRtree(shapely.points(plan.centroids[cells[~is_apart]]))
             loose = shapely.points(plan.centroids[cells[is_apart]])
             (which, _), apart = tree.query_nearest(loose, return_distance=True)
@@ -61,6 +60,13 @@ def check_breaks(
             raise Unresolved(
                 f"The mesh would break the net {signal.net} {_place(prisms, slabs[k], cells[k])}."
             )
+
+
+def _most_pieces(signal: Conductor, region: Bounds | None) -> int:
+    shapes = list(signal.shapes.values())
+    if region is None or shapely.covers(box := shapely.box(*region), shapes).all():
+        return 1
+    return sum(len(polygons(shape & box).geoms) for shape in shapes)
 
 
 def _place(prisms: Prisms, slab: int, cell: int) -> str:

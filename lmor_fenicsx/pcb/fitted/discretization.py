@@ -16,10 +16,7 @@ from lmor_fenicsx.pcb.fitted.plan import create_plan
 from lmor_fenicsx.pcb.fitted.points import create_points
 from lmor_fenicsx.pcb.fitted.reach import Reach
 from lmor_fenicsx.pcb.fitted.sites import Site
-from lmor_fenicsx.pcb.fitted.sizes import (
-    Levels,
-    Sizes,
-)
+from lmor_fenicsx.pcb.fitted.sizes import Levels, Sizes
 from lmor_fenicsx.pcb.fitted.system import Lumped
 from lmor_fenicsx.pcb.kicad.board import Board, merged, polygons
 from lmor_fenicsx.pcb.voxel.lattice import Bounds

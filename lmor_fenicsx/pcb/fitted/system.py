@@ -123,9 +123,8 @@ class TileSystem:
         for term in np.unique(self.terms):
             weights = self.weights * (self.terms == term)
             matrix = (self.rows.T @ self.rows.multiply(weights[:, None]).tocsr()).tocoo()
-            values[term, keys.searchsorted(matrix.row.astype(int) * size + matrix.col)] += (
-                matrix.data
-            )
+            places = keys.searchsorted(matrix.row.astype(int) * size + matrix.col)
+            values[term, places] += matrix.data
             scales[term] += moduli.T @ (weights * moduli.sum(axis=1))
         values[-1], scales[-1] = values.sum(axis=0), scales.sum(axis=0)
         present, count = tuple(values.any(axis=1).tolist()), len(self.entities)
@@ -177,37 +176,28 @@ def split_system(
         (np.ones(rows.nnz, bool), (rows.indices, np.repeat(labels, np.diff(rows.indptr))))
     )
     counts, (names, entity) = np.diff(holders.indptr), _entities(holders)
-    k, own_weights = (
-        band.wavenumber,
-        (energies.permittivities, energies.losses, energies.walls, energies.skins),
-    )
-    factors = k**2, k**2, k, abs(band.skin(band.top))
-    by_tile, order, systems = holders.tocsc(), np.argsort(labels, kind="stable"), {}
-    places = np.zeros(rows.shape[1], np.int32)
-    for label, own in zip(
-        np.unique(labels).tolist(),
-        np.split(order, np.flatnonzero(np.diff(labels[order])) + 1),
-        strict=True,
-    ):
+    k, skin = band.wavenumber, abs(band.skin(band.top))
+    diagonals = np.zeros((_TERMS, rows.shape[1]))
+    diagonals[_INERTIA], diagonals[_LOSS] = k**2 * energies.permittivities, k**2 * energies.losses
+    diagonals[_DAMPING], diagonals[_SKIN] = k * energies.walls, skin * energies.skins
+    of_ports, roots = faces.shape[0] + np.arange(len(ports)), np.sqrt([p.value for p in ports])
+    by_tile, places, systems = holders.tocsc(), np.zeros(rows.shape[1], np.int32), {}
+    for label in np.unique(labels).tolist():
         edges = by_tile.indices[by_tile.indptr[label] : by_tile.indptr[label + 1]]
         edges = edges[np.argsort(entity[edges], kind="stable")]
         places[edges] = np.arange(len(edges))
-        chosen = rows[own]
+        chosen = rows[own := np.flatnonzero(labels == label)]
         csr = chosen.data, places[chosen.indices], chosen.indptr.astype(np.int32)
-        local = scipy.sparse.csr_array(csr, (len(own), len(edges)))
-        diagonals = np.zeros((_TERMS, len(edges)))
-        diagonals[_INERTIA:] = [
-            f * w[edges] / counts[edges] for f, w in zip(factors, own_weights, strict=True)
-        ]
-        loads = np.zeros((len(edges), len(ports)))
-        for number, port in enumerate(ports):
-            loads[:, number] = local[own == faces.shape[0] + number].sum(axis=0) / math.sqrt(
-                port.value
-            )
+        loads = np.where(labels[of_ports] == label, rows[of_ports][:, edges].toarray().T / roots, 0)
         numbers, sizes = np.unique(entity[edges], return_counts=True)
-        entities = {names[n]: int(size) for n, size in zip(numbers, sizes, strict=True) if n >= 0}
         systems[label] = TileSystem(
-            edges, entities, local, weights[own], terms[own], diagonals, loads
+            edges,
+            {names[n]: int(size) for n, size in zip(numbers, sizes, strict=True) if n >= 0},
+            scipy.sparse.csr_array(csr, (len(own), len(edges))),
+            weights[own],
+            terms[own],
+            diagonals[:, edges] / counts[edges],
+            np.ascontiguousarray(loads),
         )
     return systems
 
