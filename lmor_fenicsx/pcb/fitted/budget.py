@@ -68,7 +68,7 @@ def signal_budget(
     if cap is None:
         allowed = min(allowed, _FOR_AN_ANCHOR * max(wanted, 4))
     anchors = max(1, min(wanted, int(allowed // (anchor + copied))))
-    vectors = (ports + 1) * min(points, 10 + 10 * wanted / min(anchors, points))
+    vectors = min((ports + 1) * points, 4 * (ports + 4) * (1 + wanted / min(anchors, points)))
     local = min(anchors, points) * (anchor + copied) + (900 + 20 * vectors) * unknowns
     results = points * (ports * (3000 + 50 * vectors) + (ports + 1) * 300 * tiles)
     each_rank = 3e8 + 400 * unknowns + front + results
