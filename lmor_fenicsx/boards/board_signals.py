@@ -112,7 +112,7 @@ class BoardSignals(Guarded):
             if not is_count(points, 1):
                 raise LmorError(f"`points` is {points!r}; pass a positive count.")
             check_limit(points, MOST_FREQUENCIES, "frequencies in `points`")
-            options = for_default_method(options, "a SignalProblem with a pitch")
+            options = for_default_method(options, "a SignalProblem")
             settings = Settings(
                 given,
                 read_resistances(resistance, len(given)),

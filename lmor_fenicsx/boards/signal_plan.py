@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import shapely
 
+from lmor_fenicsx.pcb.fitted.conductors import on_layer
 from lmor_fenicsx.pcb.fitted.linework import sides_of
 from lmor_fenicsx.pcb.fitted.model import SignalModel
-from lmor_fenicsx.pcb.kicad.board import merged
 from lmor_fenicsx.runtime.files import AS_TEXT
 
 
@@ -23,7 +23,7 @@ def draw_plan(model: SignalModel, axes: Any) -> None:
     outline = sides_of(shapely.multipolygons(shapely.get_parts(model.board.outline)))
     axes.add_collection(LineCollection(list(outline), colors="k", linewidths=0.8))
     for k, layer in enumerate(model.sizes.tracked):
-        shape = merged(each.shapes[layer] for each in model.copper.signals if layer in each.shapes)
+        shape = on_layer(model.copper.signals, layer)
         if not shape.is_empty:
             style = {"facecolor": f"C{3 - k}" if k < 4 else f"C{k}", "alpha": 0.7, "linewidth": 0}
             axes.add_patch(patch_from_polygon(shapely.orient_polygons(shape), label=layer, **style))

@@ -150,6 +150,11 @@ def sort_copper(
     return Copper(signals, others, parts, {s.name: _remark(s, side) for s, side in sides.items()})
 
 
+def on_layer(conductors: Sequence[Conductor], layer: str) -> MultiPolygon:
+    """All that these conductors have on a layer."""
+    return merged(each.shapes[layer] for each in conductors if layer in each.shapes)
+
+
 def filled(shape: BaseGeometry, holes: Sequence[Hole], layer: str) -> MultiPolygon:
     """A layer's copper with these plated holes as solid metal."""
     plugs = [hole.shape for hole in holes if layer in hole.layers]
@@ -191,7 +196,7 @@ def _touching(shape: BaseGeometry, by_net: Mapping[str, BaseGeometry]) -> set[st
 def _joined(board: Board, tied: Sequence[Conductor], returns: Collection[str]) -> Conductor:
     holes, shapes, met = [hole for each in tied for hole in each.holes], {}, set[str]()
     for layer, by_net in board.net_copper.items():
-        own = merged(each.shapes[layer] for each in tied if layer in each.shapes)
+        own = on_layer(tied, layer)
         if not (own := filled(own, holes, layer)).is_empty:
             shapes[layer] = own
             met |= _touching(own, {net: by_net[net] for net in returns if net in by_net})

@@ -12,7 +12,7 @@ from shapely.geometry.base import BaseGeometry
 
 from lmor_fenicsx.linalg.dense import Array
 from lmor_fenicsx.pcb.fitted.attention import DETAIL, GRADING, LONGEST_PIECE, Attention, Distance
-from lmor_fenicsx.pcb.fitted.conductors import Conductor
+from lmor_fenicsx.pcb.fitted.conductors import Conductor, on_layer
 from lmor_fenicsx.pcb.fitted.linework import SizeAt, sides_of, simplified
 from lmor_fenicsx.pcb.fitted.nodes import GRID, Nodes
 from lmor_fenicsx.pcb.fitted.reach import Reach
@@ -43,10 +43,7 @@ def create_points(
     frame = area.buffer(min(sizes.largest, max(*reach.air, step)), quad_segs=2)
     allowed = frame if region is None else shapely.box(*region).buffer(GRID) & frame
     nodes = Nodes(allowed, region, _CLOSEST * edge)
-    shapes = {
-        layer: merged(each.shapes[layer] for each in signals if layer in each.shapes)
-        for layer in board.copper_layers
-    }
+    shapes = {layer: on_layer(signals, layer) for layer in board.copper_layers}
     outlines = {layer: simplified(shape, _constant(edge)) for layer, shape in shapes.items()}
     distance = Distance(board, outlines, step)
     barrels = merged(hole.shape for each in signals for hole in each.holes)

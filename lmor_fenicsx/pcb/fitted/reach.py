@@ -12,7 +12,7 @@ import numpy as np
 import shapely
 from shapely.geometry.base import BaseGeometry
 
-from lmor_fenicsx.pcb.fitted.conductors import Copper
+from lmor_fenicsx.pcb.fitted.conductors import Copper, on_layer
 from lmor_fenicsx.pcb.fitted.references import PlacedPort
 from lmor_fenicsx.pcb.fitted.returns import Narrows, find_narrows
 from lmor_fenicsx.pcb.kicad.board import Board, merged, polygons
@@ -80,7 +80,7 @@ def _around_signals(board: Board, copper: Copper) -> Iterator[Source]:
     """Each signal lights its two cavities, and the further ones through openings in the planes."""
     layers, gaps = board.copper_layers, heights(board)
     for own, name in enumerate(layers):
-        shape = merged(each.shapes[name] for each in copper.signals if name in each.shapes)
+        shape = on_layer(copper.signals, name)
         if shape.is_empty:
             continue
         is_outer, height = own in (0, len(layers) - 1), min(gaps[own : own + 2])

@@ -9,7 +9,7 @@ from scipy.constants import speed_of_light
 
 from lmor_fenicsx.checks import MOST_LEVELS, check_limit
 from lmor_fenicsx.linalg.dense import Array
-from lmor_fenicsx.pcb.fitted.conductors import Copper
+from lmor_fenicsx.pcb.fitted.conductors import Copper, on_layer
 from lmor_fenicsx.pcb.fitted.linework import sides_of
 from lmor_fenicsx.pcb.fitted.reach import heights
 from lmor_fenicsx.pcb.kicad.board import Board, merged
@@ -96,7 +96,7 @@ def choose_sizes(board: Board, copper: Copper, wavelength: float, pitch: float |
     rings = merged(hole.shape.buffer(max(0.35, 0.6 * hole.drill), quad_segs=2) for hole in holes)
     gaps, finest, tracked = heights(board), {}, []
     for k, layer in enumerate(board.copper_layers):
-        shape = merged(each.shapes[layer] for each in copper.signals if layer in each.shapes)
+        shape = on_layer(copper.signals, layer)
         if not shape.is_empty:
             finest[layer] = min(*gaps[k : k + 2], _narrowest(copper, layer, shape))
             tracked += [layer] * (not (shape - rings).is_empty)
